@@ -1,0 +1,3 @@
+"""Test problems for bandits."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Test problems for feasibility."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Test problems for kriging."""
+
+__all__: list[str] = []

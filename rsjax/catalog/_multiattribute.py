@@ -1,0 +1,3 @@
+"""Test problems for multiattribute."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Test problems for spectral."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Text, HTML and matplotlib output shared by every kind of result."""

@@ -1,0 +1,43 @@
+"""What every plot shares. matplotlib is imported only when something is drawn."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rsjax.display.tables import optional_import
+
+Axes = Any
+Z_95 = 1.959964
+
+_LABELS = {
+    "pcs": "probability of correct selection",
+    "eoc": "expected opportunity cost",
+    "pcd": "probability of correct decision",
+    "imse": "integrated mean squared error",
+    "reward": "reward a step",
+    "regret": "regret a step",
+}
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        pyplot = optional_import("matplotlib.pyplot", "plot")
+        _, ax = pyplot.subplots(figsize=(6, 3.8), layout="constrained")
+    return ax
+
+
+def draw_curves(x: Any, curves: Mapping[str, Any], metric: str, ax: Axes | None) -> Axes:
+    """Draw estimates against the budget, each with its 95% confidence band."""
+    ax, order = axes_or_new(ax), np.argsort(x)
+    x = np.asarray(x)[order]
+    for label, estimate in curves.items():
+        mean, margin = estimate.mean[order], Z_95 * estimate.stderr[order]
+        (line,) = ax.plot(x, mean, marker="o" if len(x) < 20 else None, markersize=4, label=label)
+        ax.fill_between(x, mean - margin, mean + margin, color=line.get_color(), alpha=0.2, lw=0)
+    if len(x) < 20 and x[0] > 0 and x[-1] >= 20 * x[0]:
+        ax.set_xscale("log")
+    ax.set(xlabel="budget", ylabel=_LABELS.get(metric, metric))
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,80 @@
+"""One table, three forms: text for terminals, HTML for notebooks, and a pandas DataFrame."""
+
+import html
+import importlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+_MOST_ROWS = 60
+
+
+def optional_import(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise ImportError(
+            f"This needs {package}: install it, or install rsjax with its [{extra}] extra."
+        ) from error
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value:.6g}" if abs(value) >= 1000 else f"{value:.4g}"
+    return str(value)
+
+
+def _rows(columns: Mapping[str, Any]) -> list[list[str]]:
+    """The header and the cells, with the middle of a long table left out."""
+    data = [c if isinstance(c, Sequence) else np.asarray(c) for c in columns.values()]
+    size = len(data[0])
+    shown = range(size) if size <= _MOST_ROWS else [*range(20), None, *range(size - 20, size)]
+    body = [["..." if row is None else _cell(column[row]) for column in data] for row in shown]
+    return [list(columns), *body]
+
+
+class Tabular:
+    """Gives `print`, notebook display and `to_pandas` to a class that has a title and columns."""
+
+    def title(self) -> str:
+        """One line that sums the table up."""
+        return type(self).__name__
+
+    def columns(self) -> Mapping[str, Any]:
+        """Columns of equal length, by name."""
+        raise NotImplementedError
+
+    def _is_table(self) -> bool:
+        """False for values with no table form, such as traced ones."""
+        return True
+
+    def _display_columns(self) -> Mapping[str, Any]:
+        return self.columns()
+
+    def to_pandas(self) -> Any:
+        """The table as a pandas DataFrame."""
+        columns = self.columns().items()
+        data = {name: c if isinstance(c, Sequence) else np.asarray(c) for name, c in columns}
+        return optional_import("pandas", "pandas").DataFrame(data)
+
+    def __str__(self) -> str:
+        if not self._is_table():
+            return repr(self)
+        rows = _rows(self._display_columns())
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+        return "\n".join([self.title(), *lines])
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_table():
+            return None
+        header, *body = _rows(self._display_columns())
+
+        def line(tag: str, cells: list[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        lines = line("th", header) + "".join(line("td", row) for row in body)
+        return f"<p>{html.escape(self.title())}</p><table>{lines}</table>"

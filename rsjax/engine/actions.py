@@ -1,0 +1,186 @@
+"""What can be sampled: one of several alternatives, an attribute of one, or a point in a box."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from rsjax.engine.sources import Source
+from rsjax.numerics.arrays import as_floats
+
+
+class Actions(abc.ABC):
+    """A problem's actions, both as arrays for policies and as the values that users handle.
+
+    Each action belongs to a random stream. Observation j of a stream has the same key whatever
+    the policy, which is what pairs the policies in `compare`.
+    """
+
+    source: Source
+
+    @property
+    @abc.abstractmethod
+    def streams(self) -> int:
+        """How many random streams there are."""
+
+    @abc.abstractmethod
+    def stream(self, action: Any) -> Any:
+        """The stream of an action."""
+
+    @abc.abstractmethod
+    def placeholder(self, dtype: Any) -> Array:
+        """An array with the shape and type of an action."""
+
+    @abc.abstractmethod
+    def contains(self, action: Array) -> Bool[Array, ""]:
+        """Whether a policy's action is valid."""
+
+    @abc.abstractmethod
+    def parse(self, given: Any) -> np.ndarray:
+        """A user's action as an array, or an error that names the cause."""
+
+    @abc.abstractmethod
+    def public(self, action: np.ndarray) -> Any:
+        """An action as `Study.ask` returns it."""
+
+    @abc.abstractmethod
+    def argument(self, action: Any) -> Any:
+        """What the simulator is given for an action."""
+
+    @abc.abstractmethod
+    def describe(self, action: np.ndarray) -> str:
+        """An action as error messages name it."""
+
+
+def _parse_index(given: Any, size: int, noun: str, source: Source | None = None) -> int:
+    if isinstance(given, str):
+        names = (source.names if source else None) or ()
+        if names.count(given) != 1:
+            known = f"the names are {list(names)}" if names else "they have no names"
+            raise ValueError(f"No single {noun} is called {given!r}; {known}.")
+        return names.index(given)
+    number = given if type(given) is int else as_floats(given, f"The {noun}")
+    if np.ndim(number) != 0 or number != int(number) or not 0 <= number < size:
+        raise ValueError(f"The {noun} must be an index from 0 to {size - 1}, not {given!r}.")
+    return int(number)
+
+
+def _describe_index(index: int, source: Source, noun: str) -> str:
+    names = source.names
+    return f"{noun} {index}" + (f" ({names[index]})" if names and 0 <= index < len(names) else "")
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice(Actions):
+    """An index from 0 to `size - 1`."""
+
+    source: Source
+    size: int
+    noun: str = "alternative"
+
+    @property
+    def streams(self) -> int:
+        return self.size
+
+    def stream(self, action: Any) -> Any:
+        return action
+
+    def placeholder(self, dtype: Any) -> Int[Array, ""]:
+        return jnp.zeros((), jnp.int32)
+
+    def contains(self, action: Array) -> Bool[Array, ""]:
+        return (action >= 0) & (action < self.size)
+
+    def parse(self, given: Any) -> np.ndarray:
+        return np.asarray(_parse_index(given, self.size, self.noun, self.source), np.int32)
+
+    def public(self, action: np.ndarray) -> int:
+        return int(action)
+
+    def argument(self, action: Any) -> Any:
+        return self.source.alternative(action if self.source.jittable else int(action))
+
+    def describe(self, action: np.ndarray) -> str:
+        return _describe_index(int(action), self.source, self.noun)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pair(Actions):
+    """`(alternative, attribute)`, held as an array of two indices."""
+
+    source: Source
+    shape: tuple[int, int]
+
+    @property
+    def streams(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def stream(self, action: Any) -> Any:
+        return action[0] * self.shape[1] + action[1]
+
+    def placeholder(self, dtype: Any) -> Int[Array, "2"]:
+        return jnp.zeros(2, jnp.int32)
+
+    def contains(self, action: Array) -> Bool[Array, ""]:
+        return jnp.all((action >= 0) & (action < np.array(self.shape)))
+
+    def parse(self, given: Any) -> np.ndarray:
+        try:
+            alternative, attribute = given
+        except (TypeError, ValueError):
+            raise ValueError(f"An action is (alternative, attribute), not {given!r}.") from None
+        row = _parse_index(alternative, self.shape[0], "alternative", self.source)
+        return np.array([row, _parse_index(attribute, self.shape[1], "attribute")], np.int32)
+
+    def public(self, action: np.ndarray) -> tuple[int, int]:
+        return int(action[0]), int(action[1])
+
+    def argument(self, action: Any) -> tuple[Any, Any]:
+        alternative, attribute = action if self.source.jittable else self.public(action)
+        return self.source.alternative(alternative), attribute
+
+    def describe(self, action: np.ndarray) -> str:
+        alternative = _describe_index(int(action[0]), self.source, "alternative")
+        return f"attribute {action[1]} of {alternative}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Box(Actions):
+    """A point of shape `(d,)` between the two columns of `bounds`."""
+
+    source: Source
+    bounds: Float[Array, "d 2"]
+
+    @property
+    def streams(self) -> int:
+        return 1
+
+    def stream(self, action: Any) -> Any:
+        return 0
+
+    def placeholder(self, dtype: Any) -> Float[Array, " d"]:
+        return jnp.zeros(len(self.bounds), dtype)
+
+    def contains(self, action: Any) -> Bool[Array, ""]:
+        low, high = self.bounds[:, 0], self.bounds[:, 1]
+        slack = 1e-6 * (high - low) + 2e-7 * (abs(low) + abs(high))  # Rounding, in float32.
+        return ((action >= low - slack) & (action <= high + slack)).all()
+
+    def parse(self, given: Any) -> np.ndarray:
+        point = np.atleast_1d(np.asarray(as_floats(given, "The point"), np.float64))
+        if point.shape != (len(self.bounds),) or not self.contains(point):
+            bounds = np.asarray(self.bounds).tolist()
+            raise ValueError(f"The point must lie within the bounds {bounds}, not at {given!r}.")
+        return point
+
+    def public(self, action: np.ndarray) -> np.ndarray:
+        return np.array(action)
+
+    def argument(self, action: Any) -> Any:
+        return action if self.source.jittable else self.public(action)
+
+    def describe(self, action: np.ndarray) -> str:
+        return f"the point {np.asarray(action).tolist()}"

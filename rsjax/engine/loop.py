@@ -1,0 +1,185 @@
+"""One replication as a compiled loop. Batching and devices are added around it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from rsjax.engine.plan import Plan
+from rsjax.engine.protocols import Policy, Problem, Result, Trace
+from rsjax.engine.status import ObservationError, Status
+from rsjax.numerics.arrays import cast_floats, select
+from rsjax.numerics.control import like
+from rsjax.numerics.random import substream
+
+
+class Keys(NamedTuple):
+    """The independent sources of randomness in one replication."""
+
+    instance: PRNGKeyArray
+    world: PRNGKeyArray
+    observations: PRNGKeyArray
+    start: PRNGKeyArray
+    ask: PRNGKeyArray
+    decide: PRNGKeyArray
+
+    @classmethod
+    def split(cls, key: PRNGKeyArray) -> "Keys":
+        return cls(*jax.random.split(key, len(cls._fields)))
+
+
+class Fault(NamedTuple):
+    """The first step that went wrong."""
+
+    status: Int[Array, ""]
+    action: Array
+    y: Float[Array, ""]
+
+
+class Outcome(NamedTuple):
+    """All that one replication yields. `curves` holds the metrics at each checkpoint."""
+
+    result: Result
+    metrics: dict[str, Array]
+    curves: dict[str, Array]
+    fault: Fault
+
+
+class _Carry(NamedTuple):
+    spent: Int[Array, ""]
+    state: Any
+    world: Any
+    drawn: Int[Array, " streams"]
+    fault: Fault
+    trace: Trace | None
+
+
+def checked_ask(policy: Policy, task: Any, state: Any, key: PRNGKeyArray, blank: Array) -> Array:
+    """The policy's next action, in the shape and type of `blank`."""
+    action = jnp.asarray(policy.ask(task, state, key))
+    integral = [jnp.issubdtype(array.dtype, jnp.integer) for array in (action, blank)]
+    if action.shape != blank.shape or integral[0] != integral[1]:
+        raise TypeError(
+            f"{type(policy).__name__}.ask returned {action.dtype}{list(action.shape)}, but an "
+            f"action of this problem is {blank.dtype}{list(blank.shape)}."
+        )
+    return action.astype(blank.dtype)
+
+
+def observation_key(problem: Problem, keys: Keys, stream: Any, position: Any) -> PRNGKeyArray:
+    """The key of observation `position` in a stream."""
+    shared = problem.source.common_random_numbers
+    return substream(keys.observations, 0 if shared else stream, position)
+
+
+def conclude(policy: Policy, task: Any, state: Any, keys: Keys, spent: Any, status: Any) -> Result:
+    """The policy's decision, with the number of samples and the status filled in."""
+    result = policy.decide(task, state, keys.decide)
+    status = jnp.where(status == Status.OK, result.status, status).astype(jnp.int32)
+    return dataclasses.replace(result, samples=jnp.asarray(spent, jnp.int32), status=status)
+
+
+def play(plan: Plan, key: PRNGKeyArray, checkpoints: Int[Array, " c"] | None = None) -> Outcome:
+    """Run one replication to its end, scoring it at each checkpoint on the way."""
+    keys = Keys.split(key)
+    problem = plan.problem if isinstance(plan.problem, Problem) else plan.problem(keys.instance)
+    policy = plan.policy if plan.prepared else plan.policy.prepare(problem.task, plan.budget)  # type: ignore[arg-type]
+    dtype = problem.dtype
+    problem, policy = cast_floats((problem, policy), dtype)
+    task, actions, blank = problem.task, problem.actions, problem.actions.placeholder(dtype)
+    budget: Any = plan.budget if problem.static_budget else jnp.asarray(plan.budget, jnp.int32)
+
+    def step(carry: _Carry) -> _Carry:
+        action = checked_ask(policy, task, carry.state, substream(keys.ask, 0, carry.spent), blank)
+        stream = actions.stream(action)
+        position = carry.drawn[stream]
+        noise = observation_key(problem, keys, stream, position)
+        world, y = problem.observe(carry.world, action, noise)
+        y = jnp.asarray(y, dtype)
+        possible = policy.accepts(task, carry.state, action, y)
+        status = jnp.where(possible, Status.OK.value, Status.IMPOSSIBLE_OBSERVATION.value)
+        status = jnp.where(jnp.isfinite(y), status, Status.NOT_FINITE.value)
+        status = jnp.where(actions.contains(action), status, Status.BAD_ACTION.value)
+        first = (carry.fault.status == Status.OK) & (status != Status.OK)
+        trace = carry.trace and Trace(
+            carry.trace.actions.at[carry.spent].set(action),
+            carry.trace.observations.at[carry.spent].set(y),
+        )
+        advanced = _Carry(
+            spent=carry.spent + 1,
+            state=policy.tell(task, carry.state, action, y),
+            world=world,
+            drawn=carry.drawn.at[stream].set(position + 1),
+            fault=select(first, Fault(status, action, y), carry.fault),
+            trace=trace,
+        )
+        return like(carry, advanced)
+
+    def advance(carry: _Carry, until: Any) -> _Carry:
+        def unfinished(carry: _Carry) -> Array:
+            # Without `done` the test is the same in every replication, so none needs a mask.
+            if type(policy).done is Policy.done:
+                return carry.spent < until
+            healthy = carry.fault.status == Status.OK
+            return (carry.spent < until) & healthy & ~policy.done(task, carry.state)
+
+        return jax.lax.while_loop(unfinished, step, carry)
+
+    def assess(carry: _Carry) -> tuple[Result, dict[str, Array]]:
+        result = conclude(policy, task, carry.state, keys, carry.spent, carry.fault.status)
+        scores = problem.score(carry.world, result).items()
+        return result, {
+            name: jnp.where(result.ok, jnp.asarray(value, dtype), jnp.nan) for name, value in scores
+        }
+
+    def visit(carry: _Carry, checkpoint: Array) -> tuple[_Carry, dict[str, Array]]:
+        carry = advance(carry, jnp.minimum(checkpoint, budget))
+        return carry, assess(carry)[1]
+
+    rows = plan.budget if plan.trace else 0
+    carry = _Carry(
+        spent=jnp.zeros((), jnp.int32),
+        state=jax.tree.map(jnp.asarray, policy.start(task, budget, keys.start)),
+        world=problem.open(keys.world),
+        drawn=jnp.zeros(actions.streams, jnp.int32),
+        fault=Fault(jnp.zeros((), jnp.int32), blank, jnp.zeros((), dtype)),
+        trace=Trace(jnp.zeros((rows, *blank.shape), blank.dtype), jnp.zeros(rows, dtype))
+        if plan.trace
+        else None,
+    )
+    curves: dict[str, Array] = {}
+    if checkpoints is None:
+        carry = advance(carry, budget)
+    else:
+        # The budget is one more stop of the same scan, so the step is compiled once.
+        carry, curves = jax.lax.scan(visit, carry, jnp.append(checkpoints, budget))
+        curves = {name: values[:-1] for name, values in curves.items()}
+    result, metrics = assess(carry)
+    return Outcome(dataclasses.replace(result, trace=carry.trace), metrics, curves, carry.fault)
+
+
+def explain(problem: Problem, status: Any, action: Any = None, y: Any = None) -> str:
+    """The message for a failed status, naming the observation where one is at fault."""
+    code = Status(int(status))
+    if code in (Status.NOT_FINITE, Status.IMPOSSIBLE_OBSERVATION) and action is not None:
+        return f"Observed {float(y):g} for {problem.actions.describe(action)}. {code.message}"
+    if code is Status.BAD_ACTION and action is not None:
+        return f"{code.message} It asked for {np.asarray(action).tolist()}."
+    return code.message
+
+
+def raise_on_failure(problem: Problem, outcome: Outcome) -> None:
+    """Raise for a failed run, or for the first failure in a stack of replications."""
+    status = np.asarray(outcome.result.status)
+    if not status.any():
+        return
+    first = tuple(np.argwhere(status)[0])
+    fault = Fault(*(np.asarray(leaf)[first] for leaf in outcome.fault))
+    message = explain(problem, status[first], fault.action if fault.status else None, fault.y)
+    if first:
+        failures = np.count_nonzero(status)
+        message += f" (Replication {first[0]}; {failures} of {status.size} failed.)"
+    raise ObservationError(message)

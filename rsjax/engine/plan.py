@@ -1,0 +1,86 @@
+"""Checking the arguments that every driver shares."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from rsjax.engine.protocols import UNLIMITED, Policy, Problem
+from rsjax.numerics.arrays import as_count, as_size
+from rsjax.numerics.control import depends_on
+
+Sampler = Callable[[PRNGKeyArray], Problem]
+
+
+class Plan(NamedTuple):
+    """A checked problem, policy and budget, ready to enter a compiled program.
+
+    Attributes:
+        problem: The problem, or a function that draws one from a key.
+        policy: The policy, prepared unless `prepared` is False.
+        budget: An array, so that a new value compiles nothing; an int where shapes follow it.
+        prepared: False when each drawn problem has its own task to prepare for.
+        trace: Whether to record every action and observation.
+    """
+
+    problem: Problem | Sampler
+    policy: Policy
+    budget: Int[Array, ""] | int
+    prepared: bool
+    trace: bool
+
+
+def make_plan(
+    problem: Problem | Sampler, policy: Policy | None, budget: Any, *, trace: bool = False
+) -> tuple[Plan, Problem]:
+    """The plan, and one instance of its problem."""
+    example = _example(problem)
+    if budget is None and (trace or example.static_budget):
+        raise ValueError("Give budget=: here the size of the result follows it.")
+    as_budget = as_size if trace or example.static_budget else as_count
+    limit: Any = as_budget(UNLIMITED if budget is None else budget, "budget")
+    policy = example.default_policy(limit) if policy is None else policy
+    _check_policy(policy, example)
+    if budget is None and not policy.stops_itself:
+        raise ValueError(
+            f"Give budget=, the number of observations: {type(policy).__name__} does not stop "
+            "by itself."
+        )
+    prepared = policy.prepare(example.task, limit)
+    if not isinstance(problem, Problem):
+        sampler = problem
+        if depends_on(lambda key: sampler(key).task, jax.random.key(0)):
+            return Plan(problem, policy, limit, False, trace), example
+    return Plan(problem, prepared, limit, True, trace), example
+
+
+def _example(problem: Any) -> Problem:
+    is_sampler = callable(problem) and not isinstance(problem, Problem | type)
+    is_sampler = is_sampler and not hasattr(problem, "log_prob")
+    example = problem(jax.random.key(0)) if is_sampler else problem
+    if not isinstance(example, Problem):
+        raise TypeError(
+            "problem must be a problem such as rs.Selection(...), or a function from a key to "
+            f"one, not {type(example).__name__}."
+        )
+    return example
+
+
+def _check_policy(policy: Any, problem: Problem) -> None:
+    if isinstance(policy, type) and issubclass(policy, Policy):
+        raise TypeError(f"policy must be an instance: write {policy.__name__}(...).")
+    if not isinstance(policy, Policy):
+        raise TypeError(
+            f"policy must be a policy such as rs.selection.OCBA(), not {policy!r}. "
+            "Pass budget= and key= by name."
+        )
+    name, kind = type(policy).__name__, type(problem).__name__
+    if not isinstance(problem.task, policy.task_type):
+        raise TypeError(f"{name} is a policy for another kind of problem than {kind}.")
+    if problem.source.common_random_numbers and not policy.allows_common_random_numbers:
+        raise ValueError(
+            f"{name} assumes independent observations, but the source has "
+            "common_random_numbers=True. Turn that off, or use a policy that allows it, such as "
+            "rs.selection.KN."
+        )

@@ -1,0 +1,170 @@
+"""What the engine needs from a problem, a policy and a result."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from rsjax.display.tables import Tabular
+from rsjax.engine.actions import Actions
+from rsjax.engine.sources import Source
+from rsjax.engine.status import Status
+from rsjax.numerics.arrays import float_dtype, is_traced
+
+UNLIMITED = int(np.iinfo(np.int32).max)
+"""The budget that a policy sees when it was given none."""
+
+
+class Trace(NamedTuple):
+    """Every action and observation in order. Rows from `result.samples` on are zero."""
+
+    actions: Array
+    observations: Float[Array, " budget"]
+
+
+class Result(Tabular, eqx.Module):
+    """What a policy decided. The engine fills in the four attributes that all results share.
+
+    Attributes:
+        samples: The number of observations used.
+        status: An `rs.Status` code. Outside `jit` and `vmap`, any code but 0 raises instead.
+        trace: The actions and observations, when `trace=True` asked for them.
+        names: The names of the alternatives, if the source has any.
+    """
+
+    samples: Any = eqx.field(default=0, kw_only=True)
+    status: Any = eqx.field(default=0, kw_only=True)
+    trace: Trace | None = eqx.field(default=None, kw_only=True)
+    names: tuple[str, ...] | None = eqx.field(default=None, kw_only=True, static=True)
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the result can be trusted."""
+        return self.status == Status.OK.value
+
+    def completed(self) -> Self:
+        """The result with everything computed that `replicate` leaves until it is asked for."""
+        return self
+
+    def labels(self, size: int) -> Sequence[Any]:
+        """The alternatives' names, or else their indices."""
+        return self.names or range(size)
+
+    def _is_table(self) -> bool:
+        return not is_traced(self) and np.ndim(self.samples) == 0 and bool(self.ok)
+
+    def to_pandas(self) -> Any:
+        if np.ndim(self.samples) != 0:
+            raise ValueError("Stacked results have no table form; use the replications' own.")
+        return super().to_pandas()
+
+
+class Policy(eqx.Module):
+    """A sampling rule, as pure functions of a state.
+
+    Every method gets the problem's `task`, which holds what is known before sampling and never
+    the truth. The state is any pytree of arrays whose shapes stay fixed. Keep hyperparameters as
+    arrays, so that they can be swept and tuned, and new values compile nothing.
+    """
+
+    task_type: ClassVar[type] = object
+    """The kind of task that the policy serves."""
+    allows_common_random_numbers: ClassVar[bool] = False
+    """Whether the policy stays valid when the alternatives share their randomness."""
+    in_order: ClassVar[bool] = False
+    """Whether `tell` takes only what `ask` just chose. A `Study` then holds other data back."""
+
+    def prepare(self, task: Any, budget: Int[Array, ""]) -> Self:
+        """Check the arguments, and do any work that all replications share.
+
+        It runs outside the compiled loop, so values are concrete unless the caller traces them.
+        """
+        return self
+
+    @abc.abstractmethod
+    def start(self, task: Any, budget: Int[Array, ""], key: PRNGKeyArray) -> Any:
+        """The state before any observation."""
+
+    @abc.abstractmethod
+    def ask(self, task: Any, state: Any, key: PRNGKeyArray) -> Array:
+        """The action to sample next."""
+
+    @abc.abstractmethod
+    def tell(self, task: Any, state: Any, action: Array, y: Float[Array, ""]) -> Any:
+        """The state after observing `y`."""
+
+    def done(self, task: Any, state: Any) -> Bool[Array, ""]:
+        """Whether to stop before the budget is spent."""
+        return jnp.asarray(False)
+
+    @abc.abstractmethod
+    def decide(self, task: Any, state: Any, key: PRNGKeyArray) -> Result:
+        """The result so far. It must work at any time, even before the first observation."""
+
+    def reserve(self, task: Any, state: Any, action: Array) -> Any:
+        """The state as if `action` had given an unsurprising observation.
+
+        A `Study` asks from such a state while work is pending, to spread a batch, and then
+        discards it.
+        """
+        return state
+
+    def accepts(self, task: Any, state: Any, action: Array, y: Array) -> Bool[Array, ""]:
+        """Whether the model can explain a finite observation `y`."""
+        return jnp.asarray(True)
+
+    @property
+    def stops_itself(self) -> bool:
+        """Whether the policy ends without a budget."""
+        return type(self).done is not Policy.done
+
+
+class Problem(eqx.Module):
+    """What is being decided, where observations come from, and how a decision is scored.
+
+    Attributes:
+        source: Produces the observations, and may hold the truth.
+        task: All that a policy may know.
+    """
+
+    source: Source
+    task: Any
+    static_budget: ClassVar[bool] = False
+    """Whether arrays follow the budget. Policies then get it as a Python int."""
+
+    @property
+    @abc.abstractmethod
+    def actions(self) -> Actions:
+        """What can be sampled."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of a run. The engine casts the problem and the policy to it."""
+        return float_dtype(self.source if self.source.jittable else None)
+
+    @abc.abstractmethod
+    def default_policy(self, budget: Int[Array, ""]) -> Policy:
+        """The recommended policy."""
+
+    def open(self, key: PRNGKeyArray) -> Any:
+        """The hidden state of the environment, if it has one."""
+        return None
+
+    def observe(self, world: Any, action: Array, key: PRNGKeyArray) -> tuple[Any, Array]:
+        """The environment's next state and one observation, from a jittable source."""
+        return world, self.source.sample(key, self.actions.argument(action))
+
+    @abc.abstractmethod
+    def score(self, world: Any, result: Any) -> dict[str, Array]:
+        """The scalar metrics that the truth allows; `world` is None for a Python source."""
+
+    @abc.abstractmethod
+    def signature(self) -> Mapping[str, Any]:
+        """What tells this problem from others in a journal: strings, bools, numbers and arrays.
+
+        Journals store it, so a released entry keeps its name and its meaning.
+        """

@@ -1,0 +1,260 @@
+"""Where observations come from: a distribution, a JAX function, a Python function, or the user."""
+
+import inspect
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from rsjax.numerics.arrays import as_size, is_traced, take
+from rsjax.stats import distributions
+from rsjax.stats.distributions import Parameters
+
+
+class Source(eqx.Module):
+    """Something that yields one scalar observation at a time.
+
+    Attributes:
+        size: The number of alternatives; None when the problem alone says what can be sampled.
+        common_random_numbers: Whether observation j of every alternative shares one stream.
+    """
+
+    size: int | None = eqx.field(static=True)
+    common_random_numbers: bool = eqx.field(static=True)
+    jittable: ClassVar[bool] = False
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """What results call the alternatives; None when they are only numbered."""
+        return None
+
+    def alternative(self, index: Any) -> Any:
+        """What a simulator is given for alternative `index`."""
+        return index
+
+    def sample(self, key: PRNGKeyArray, argument: Any) -> Float[Array, ""]:
+        """One observation, computed by JAX. Only a jittable source has this."""
+        raise NotImplementedError
+
+
+class DistributionSource(Source):
+    """The batch of a numpyro distribution, one alternative an entry."""
+
+    family: type = eqx.field(static=True)
+    parameters: Parameters
+    jittable: ClassVar[bool] = True
+
+    def __init__(self, distribution: dist.Distribution) -> None:
+        self.family, parameters = distributions.unpack(distribution)
+        shape = next(iter(parameters.values())).shape
+        if len(shape) > 1 or shape == (0,):
+            raise ValueError(
+                f"The distribution's batch shape is {shape}, but must be (k,) with one entry an "
+                "alternative. Use jax.vmap for a batch of problems."
+            )
+        self.parameters = {name: value.reshape(-1) for name, value in parameters.items()}
+        self.size = shape[0] if shape else 1
+        self.common_random_numbers = False
+
+    @property
+    def distribution(self) -> dist.Distribution:
+        """The true distribution of all alternatives."""
+        return distributions.build(self.family, jax.tree.map(jnp.asarray, self.parameters))
+
+    def sample(self, key: PRNGKeyArray, argument: Any) -> Float[Array, ""]:
+        return distributions.draw(self.family, take(self.parameters, argument), key)
+
+
+class JaxSimulator(Source):
+    """A jittable simulator, `fn(key, alternative) -> scalar`.
+
+    Args:
+        fn: The simulator. With more than two arguments, it gets a tuple alternative unpacked.
+        alternatives: A count (`fn` gets the index), a sequence of numbers, arrays or pytrees of
+            one structure (`fn` gets the value), or a dict from names to such values. Leave it
+            out for a `Surface`, where `fn` gets the point.
+        common_random_numbers: Give observation j of every alternative the same key.
+    """
+
+    fn: Callable[..., Any]
+    values: Any
+    given_names: tuple[str, ...] | None = eqx.field(static=True)
+    jittable: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        alternatives: Any = None,
+        *,
+        common_random_numbers: bool = False,
+    ) -> None:
+        self.fn = _checked_function(fn)
+        self.size, values, self.given_names = _read_alternatives(alternatives)
+        self.values = None if values is None else _stack(values)
+        self.common_random_numbers = bool(common_random_numbers)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        # Derived on demand: as a static field, new values would recompile every program.
+        if self.given_names is not None or self.values is None or is_traced(self.values):
+            return self.given_names
+        rows = range(self.size or 0)
+        return tuple(_label(jax.tree.map(lambda x, i=i: x[i], self.values)) for i in rows)
+
+    def alternative(self, index: Any) -> Any:
+        return index if self.values is None else take(self.values, index)
+
+    def sample(self, key: PRNGKeyArray, argument: Any) -> Float[Array, ""]:
+        try:
+            y = call_simulator(self.fn, key, argument)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                "The function of a JaxSimulator must be jittable: write it with jax.numpy and "
+                "jax.random, or use rs.PythonSimulator for ordinary Python code."
+            ) from error
+        if not isinstance(y, jax.Array | np.ndarray | numbers.Real) or jnp.size(y) != 1:
+            raise ValueError(f"The simulator must return one number, but returned {y!r}.")
+        return jnp.reshape(jnp.asarray(y), ())
+
+
+class External(Source):
+    """Observations that the user supplies, through `Study.tell`.
+
+    Args:
+        alternatives: A count, a sequence of values or names, or a dict from names to values.
+            Leave it out for a `Surface`.
+        common_random_numbers: Declare that observation j of every alternative shares its
+            randomness, so that policies which assume independence refuse the problem.
+    """
+
+    values: tuple[Any, ...] | None
+    given_names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(self, alternatives: Any = None, *, common_random_numbers: bool = False) -> None:
+        self.size, values, self.given_names = _read_alternatives(alternatives)
+        self.values = None if values is None else tuple(values)
+        self.common_random_numbers = bool(common_random_numbers)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        if self.given_names is not None or self.values is None:
+            return self.given_names
+        labels = tuple(map(_label, self.values))
+        # Default reprs hold an address, which would differ when a journal is resumed.
+        return None if any(" at 0x" in label for label in labels) else labels
+
+    def alternative(self, index: Any) -> Any:
+        return index if self.values is None else self.values[index]
+
+
+class PythonSimulator(External):
+    """Any Python simulator, `fn(numpy.random.Generator, alternative) -> float`.
+
+    Each observation gets its own generator, which depends only on the key, the alternative and
+    how many of its observations came before.
+
+    Args:
+        fn: The simulator. With more than two arguments, it gets a tuple alternative unpacked.
+            A process pool needs it defined at the top level of a module.
+        alternatives: A count (`fn` gets the index), a sequence of any values (`fn` gets the
+            value), or a dict from names to values. Leave it out for a `Surface`.
+        common_random_numbers: Give observation j of every alternative the same generator.
+    """
+
+    fn: Callable[..., Any]
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        alternatives: Any = None,
+        *,
+        common_random_numbers: bool = False,
+    ) -> None:
+        super().__init__(alternatives, common_random_numbers=common_random_numbers)
+        self.fn = _checked_function(fn)
+
+
+def as_source(source: Any, *, sized: bool = True) -> Source:
+    """A numpyro distribution or a source as a source; `sized` demands its alternatives."""
+    if isinstance(source, dist.Distribution):
+        return DistributionSource(source)
+    if not isinstance(source, Source):
+        raise TypeError(
+            "The source must be a numpyro distribution, rs.JaxSimulator, rs.PythonSimulator or "
+            f"rs.External, not {source!r}."
+        )
+    if sized and source.size is None:
+        raise ValueError("This problem needs the source's alternatives: a count or a sequence.")
+    return source
+
+
+def call_simulator(fn: Callable[..., Any], randomness: Any, argument: Any) -> Any:
+    """Call `fn`, unpacking a tuple argument if `fn` cannot take it whole."""
+    if isinstance(argument, tuple):
+        try:
+            inspect.signature(fn).bind(randomness, argument)
+        except TypeError:
+            return fn(randomness, *argument)
+    return fn(randomness, argument)
+
+
+def _checked_function(fn: Any) -> Callable[..., Any]:
+    if not callable(fn):
+        raise TypeError(f"The simulator comes first and must be a function, not {fn!r}.")
+    return fn
+
+
+def _read_alternatives(given: Any) -> tuple[int | None, Any, tuple[str, ...] | None]:
+    """The number of alternatives, their values and their names, where each is given."""
+    if given is None:
+        return None, None, None
+    if isinstance(given, numbers.Real) or getattr(given, "shape", None) == ():
+        return as_size(given, "alternatives"), None, None
+    if isinstance(given, str | set | frozenset) or not hasattr(given, "__iter__"):
+        raise TypeError(f"alternatives must be a count, a sequence or a dict, not {given!r}.")
+    names = None
+    if isinstance(given, Mapping):
+        values: Any = list(given.values())
+        names = tuple(map(str, given))
+    elif hasattr(given, "columns"):
+        values = given.to_dict("records")
+    else:
+        values = given if isinstance(given, jax.Array | np.ndarray) else list(given)
+    return as_size(len(values), "the number of alternatives"), values, names
+
+
+def _stack(values: Any) -> Any:
+    """One pytree whose leaves have a row for each alternative."""
+    xp = jnp if is_traced(values) else np
+    if eqx.is_array(values):
+        stacked = xp.asarray(values)
+    else:
+        rows = [xp.asarray(value) if isinstance(value, list) else value for value in values]
+        try:
+            stacked = jax.tree.map(lambda *leaves: xp.stack(leaves), *rows)
+        except ValueError as error:
+            raise ValueError("A JaxSimulator's alternatives must all have one shape.") from error
+    if not all(leaf.dtype.kind in "biuf" for leaf in jax.tree.leaves(stacked)):
+        raise TypeError(
+            "A JaxSimulator's alternatives must be numeric. To name them, pass a dict from "
+            "names to values."
+        )
+    return stacked
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}={_label(entry)}" for name, entry in value.items())
+    if type(value) in (list, tuple):
+        return "(" + ", ".join(map(_label, value)) + ")"
+    return getattr(value, "__name__", None) or str(value)

@@ -1,0 +1,48 @@
+"""How a run ended: a code under `jit`, and an exception that names the cause outside it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values of `result.status`. Anything but `OK` means that the result is void."""
+
+    OK = 0
+    NOT_FINITE = 1
+    IMPOSSIBLE_OBSERVATION = 2
+    BAD_ACTION = 3
+    BAD_ESTIMATE = 4
+    BAD_ARGUMENT = 5
+
+    @property
+    def message(self) -> str:
+        """What went wrong, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The run succeeded.",
+    Status.NOT_FINITE: (
+        "An observation was NaN or infinite. Check the simulator or the distribution's parameters."
+    ),
+    Status.IMPOSSIBLE_OBSERVATION: (
+        "An observation has zero probability under the model. Check that the problem's family or "
+        "support covers what the source returns."
+    ),
+    Status.BAD_ACTION: "The policy asked for something outside the problem. Check its ask method.",
+    Status.BAD_ESTIMATE: (
+        "An estimate came out as NaN. Check that the utility or model is defined for everything "
+        "that can be observed, and that the outputs fit the precision in use."
+    ),
+    Status.BAD_ARGUMENT: (
+        "An argument was invalid, such as a budget below the first stage. Call once outside jit "
+        "and vmap to learn which."
+    ),
+}
+
+
+class ObservationError(ValueError):
+    """An observation, or an estimate made from observations, that cannot be used."""
+
+
+class SimulatorError(RuntimeError):
+    """A Python simulator raised, returned no finite number, or lost its worker."""

@@ -1,0 +1,138 @@
+"""Turning what users pass into arrays, and checking it where its value is known."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a running `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None while it is traced."""
+    return None if is_traced(value) else np.asarray(value)
+
+
+def as_floats(value: Any, name: str) -> Array:
+    """A number, list, array or pandas column as a floating array with finite entries.
+
+    Host data stays in NumPy, so that it keeps its 64 bits until a computation picks a precision.
+    """
+    if is_traced(value):
+        traced = jnp.asarray(value)
+        return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
+    try:
+        array: Any = np.array(value)
+        if array.dtype.kind in "USc" or value is None:
+            raise TypeError
+        if array.dtype not in (np.float32, np.float64):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be real numbers of one shape, not {value!r}.") from None
+    require(array, np.isfinite, f"{name} must be finite")
+    return array
+
+
+def as_positive(value: Any, name: str) -> Array:
+    """`as_floats`, with every entry above zero."""
+    array = as_floats(value, name)
+    require(array, lambda x: x > 0, f"{name} must be positive")
+    return array
+
+
+def as_fraction(value: Any, name: str) -> Array:
+    """`as_floats`, with every entry strictly between 0 and 1."""
+    array = as_floats(value, name)
+    require(array, lambda x: (x > 0) & (x < 1), f"{name} must lie strictly between 0 and 1")
+    return array
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> Array:
+    """A whole number (`1e4` too) as an int32 leaf, so that a new value compiles nothing."""
+    if is_traced(value):
+        return jnp.asarray(value).astype(jnp.int32)
+    count: Any = np.asarray(as_size(value, name, minimum), np.int32)
+    return count
+
+
+def as_size(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number as a Python int, for values that set the shape of an array."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets the shape of an array, so jit and vmap cannot trace it.")
+    number = as_floats(value, name)
+    if number.ndim != 0 or number != np.round(number):
+        raise ValueError(f"{name} must be one whole number, not {value!r}.")
+    if not minimum <= number <= np.iinfo(np.int32).max:
+        raise ValueError(f"{name} must be at least {minimum} and below 2**31, not {value!r}.")
+    return int(number)
+
+
+def one_each(array: Array, size: int, name: str, noun: str = "alternative") -> Array:
+    """Broadcast a scalar or a vector to `size` entries."""
+    if array.shape not in ((), (1,), (size,)):
+        raise ValueError(
+            f"{name} has shape {array.shape}; give one number, or one for each {noun} ({size})."
+        )
+    return (jnp if is_traced(array) else np).broadcast_to(array, (size,))
+
+
+def require(value: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
+    """Raise a ValueError that states `rule` and the first entry to break it; pass tracers."""
+    array = concrete(value)
+    if array is None:
+        return
+    broken = ~np.asarray(holds(array))
+    if not broken.any():
+        return
+    if broken.ndim == 0 or broken.shape != array.shape:
+        raise ValueError(f"{rule}, but is {array}.")
+    where = tuple(int(i) for i in np.argwhere(broken)[0])
+    raise ValueError(
+        f"{rule}, but entry {where[0] if len(where) == 1 else where} is {array[where]}."
+    )
+
+
+def float_dtype(tree: Any) -> np.dtype:
+    """The precision that JAX would give arithmetic on the floating leaves of `tree`."""
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
+    return jnp.result_type(*dtypes, float)
+
+
+def cast_floats(tree: Tree, dtype: Any) -> Tree:
+    """The tree with every array a JAX array, and every floating one in `dtype`."""
+
+    def cast(leaf: Any) -> Any:
+        if eqx.is_inexact_array(leaf):
+            return jnp.asarray(leaf, dtype)
+        return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def to_host(tree: Tree) -> Tree:
+    """The tree with every array in NumPy, where float64 survives whatever JAX's setting."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Row `index` of every leaf."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
+
+
+def put(tree: Tree, index: Any, row: Tree) -> Tree:
+    """The tree with row `index` of every leaf replaced."""
+    return jax.tree.map(lambda old, new: old.at[index].set(new.astype(old.dtype)), tree, row)
+
+
+def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over two trees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

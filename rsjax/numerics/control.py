@@ -1,0 +1,54 @@
+"""Control flow that stays cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+
+def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`update(value)` if `condition` holds, else `value`.
+
+    A vmapped `lax.cond` always runs both branches. This loop of at most one turn is skipped
+    whenever no member of the batch needs it.
+    """
+
+    def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        # The barrier stops XLA from hoisting the work out of the loop as invariant.
+        pending, current = jax.lax.optimization_barrier(carry)
+        return ~pending, like(current, update(current))
+
+    return jax.lax.while_loop(lambda carry: carry[0], turn, (jnp.asarray(condition), value))[1]
+
+
+def like(template: Tree, tree: Tree) -> Tree:
+    """`tree` in the precisions of `template`, as the carry of a loop must be."""
+
+    def match(old: Any, new: Any) -> Any:
+        kinds = (jnp.floating, jnp.integer)
+        if not eqx.is_array(old) or not eqx.is_array(new) or old.dtype == new.dtype:
+            return new
+        same_kind = any(jnp.issubdtype(old.dtype, k) & jnp.issubdtype(new.dtype, k) for k in kinds)
+        return new.astype(old.dtype) if same_kind else new
+
+    return jax.tree.map(match, template, tree)
+
+
+def depends_on(function: Callable[[Any], Any], example: Any) -> bool:
+    """Whether any array that `function` returns is computed from its argument."""
+
+    def probe(argument: Any) -> None:
+        batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), argument)
+        jax.vmap(lambda x: eqx.filter(function(x), eqx.is_array), out_axes=None)(batch)
+
+    jax.eval_shape(lambda x: eqx.filter(function(x), eqx.is_array), example)
+    try:
+        jax.eval_shape(probe, example)
+    except ValueError:  # The function itself traced above, so only out_axes=None can have failed.
+        return True
+    return False

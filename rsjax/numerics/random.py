@@ -1,0 +1,107 @@
+"""Counter-based random numbers that fuse into the surrounding loop, and random tie-breaking."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
+
+from rsjax.numerics.arrays import is_traced
+
+_THREEFRY = "threefry2x32"
+
+
+def key_words(key: Any) -> UInt32[Array, "2"]:
+    """The two words behind an int seed, a typed key or an old-style `PRNGKey`."""
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape != ():
+            raise ValueError(f"key must be one key, not {key.shape} of them; use jax.vmap.")
+        words = jax.random.key_data(key)
+        return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    if isinstance(key, int) and not isinstance(key, bool):
+        seed: Any = np.array([(key >> 32) & 0xFFFFFFFF, key & 0xFFFFFFFF], np.uint32)
+        return seed
+    shape, dtype = getattr(key, "shape", None), getattr(key, "dtype", float)
+    if shape == (2,) and dtype == np.uint32:
+        return key
+    if shape == () and jnp.issubdtype(dtype, jnp.integer):
+        return jax.random.key_data(jax.random.key(key)) if is_traced(key) else key_words(int(key))
+    raise TypeError(f"key must be an int seed or a JAX random key, not {key!r}.")
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """An int seed, typed key or old-style `PRNGKey` as a typed Threefry key."""
+    return jax.random.wrap_key_data(jnp.asarray(key_words(key)), impl=_THREEFRY)
+
+
+def substream(key: PRNGKeyArray, stream: ArrayLike, position: ArrayLike) -> PRNGKeyArray:
+    """The key of draw `position` in stream `stream`, at the cost of two additions.
+
+    Threefry is a block cipher, so neighbouring keys give independent output. `key` must itself
+    come from `split` or `fold_in`, or its substreams would overlap those of the next seed.
+    """
+    words = jax.random.key_data(key)
+    offsets = jnp.stack([jnp.asarray(x).astype(jnp.uint32) for x in (stream, position)])
+    return jax.random.wrap_key_data(words + offsets, impl=_THREEFRY)
+
+
+def threefry(key: PRNGKeyArray, counter: UInt32[Array, "*shape"]) -> tuple[Array, Array]:
+    """The 64 bits of Threefry-2x32 at `(0, counter)`.
+
+    JAX's own runs as a rolled loop on the CPU, which costs more than a whole step of a policy.
+    """
+    words = jax.random.key_data(key)
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
+    left, right = jnp.broadcast_to(schedule[0], counter.shape), counter + schedule[1]
+    for block in range(1, 6):
+        for bits in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+            left = left + right
+            right = ((right << bits) | (right >> (32 - bits))) ^ left
+        left = left + schedule[block % 3]
+        right = right + schedule[(block + 1) % 3] + np.uint32(block)
+    return left, right
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
+    """Uniform numbers strictly between 0 and 1, which agree in both precisions to rounding."""
+    high, low = threefry(key, jnp.arange(int(np.prod(shape)), dtype=jnp.uint32).reshape(shape))
+    if dtype == jnp.float64:
+        return (high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32
+    return (((high >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23).astype(dtype)
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
+    """Standard normal numbers, by inversion."""
+    return 2**0.5 * jax.lax.erf_inv(2 * uniform(key, shape, dtype) - 1)
+
+
+def _scramble(word: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+def priorities(key: PRNGKeyArray, size: int) -> UInt32[Array, " size"]:
+    """Distinct numbers in a random order: a hash of the key and the position."""
+    words = jax.random.key_data(key)
+    salt = _scramble(_scramble(words[0] + np.uint32(0x9E3779B9)) + words[1])
+    return _scramble(salt + jnp.arange(size, dtype=jnp.uint32) * np.uint32(0x9E3779B9))
+
+
+def argmax(values: Float[Array, "*shape"], key: PRNGKeyArray) -> Int[Array, ""]:
+    """The flat index of the largest value. Ties break at random, and NaN never wins."""
+    values = jnp.ravel(values)
+    if jnp.issubdtype(values.dtype, jnp.floating):
+        values = jnp.where(jnp.isnan(values), -jnp.inf, values)
+    # The low bits carry the index, so that one more maximum both breaks the tie and names the winner.
+    index_mask = np.uint32((1 << max(values.size - 1, 1).bit_length()) - 1)
+    tickets = (priorities(key, values.size) & ~index_mask) | jnp.arange(values.size, dtype="uint32")
+    winner = jnp.max(jnp.where(values == jnp.max(values), tickets, np.uint32(0)))
+    return (winner & index_mask).astype(jnp.int32)
+
+
+def ranking(values: Float[Array, " k"], key: PRNGKeyArray) -> Int[Array, " k"]:
+    """Indices from the largest value to the smallest, with ties at random and NaN last."""
+    descending = jnp.where(jnp.isnan(values), jnp.inf, -values)
+    return jnp.lexsort((priorities(key, values.size), descending)).astype(jnp.int32)

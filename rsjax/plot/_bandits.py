@@ -1,0 +1,3 @@
+"""Plots for bandits."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Plots for feasibility."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Plots for kriging."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Plots for multiattribute."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Families, estimators, information, posteriors and utilities."""
