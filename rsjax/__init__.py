@@ -3,11 +3,13 @@
 from rsjax import bandits, catalog, feasibility, kriging, multiattribute, plot, selection, spectral
 from rsjax.engine.compare import Comparison, compare
 from rsjax.engine.estimates import Estimate, Replications
+from rsjax.engine.journal import JournalError
 from rsjax.engine.protocols import Policy, Problem, Result
 from rsjax.engine.replicate import replicate
 from rsjax.engine.run import run
 from rsjax.engine.sources import External, JaxSimulator, PythonSimulator
 from rsjax.engine.status import ObservationError, SimulatorError, Status
+from rsjax.engine.study import Study
 from rsjax.numerics.random import argmax
 
 __version__ = "0.1.0"

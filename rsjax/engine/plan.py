@@ -7,6 +7,7 @@ import jax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from rsjax.engine.protocols import UNLIMITED, Policy, Problem
+from rsjax.engine.sources import PythonSimulator
 from rsjax.numerics.arrays import as_count, as_size
 from rsjax.numerics.control import depends_on
 
@@ -53,6 +54,15 @@ def make_plan(
         if depends_on(lambda key: sampler(key).task, jax.random.key(0)):
             return Plan(problem, policy, limit, False, trace), example
     return Plan(problem, prepared, limit, True, trace), example
+
+
+def check_runnable(problem: Problem) -> None:
+    """Refuse a problem whose observations only the user can supply."""
+    if not problem.source.jittable and not isinstance(problem.source, PythonSimulator):
+        raise TypeError(
+            "An External source has no simulator to run. Use rs.Study to ask and tell, or wrap "
+            "your function in rs.PythonSimulator."
+        )
 
 
 def _example(problem: Any) -> Problem:

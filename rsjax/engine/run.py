@@ -1,14 +1,19 @@
 """`run`: one policy, one problem, one result."""
 
 import dataclasses
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, UInt32
 
 from rsjax.engine.loop import Outcome, play, raise_on_failure
-from rsjax.engine.plan import Plan, make_plan
+from rsjax.engine.plan import Plan, check_runnable, make_plan
 from rsjax.engine.protocols import Policy, Problem
+from rsjax.engine.study import Study
+from rsjax.engine.workers import Driver
 from rsjax.numerics.arrays import is_traced
 from rsjax.numerics.random import as_key, key_words
 
@@ -26,10 +31,58 @@ def run(
     budget: Any = None,
     key: Any,
     trace: bool = False,
+    path: str | os.PathLike | None = None,
+    stop: Callable[[Any], Any] | None = None,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
 ) -> Any:
-    """Spend a budget on a problem and return the decision."""
-    plan, example = make_plan(problem, policy, budget, trace=trace)
+    """Spend a budget on a problem and return the decision.
+
+    With a distribution or a `JaxSimulator` this is one compiled program, which works under `jit`
+    and `vmap`. A `PythonSimulator`, `path` or `stop` makes it drive a `Study` instead.
+
+    Args:
+        problem: What to decide, and where observations come from.
+        policy: By default the recommended one.
+        budget: The number of observations, the first stage included. For a policy that stops by
+            itself, an optional cap.
+        key: An int seed or a JAX key.
+        trace: Record every action and observation in `result.trace`.
+        path: A journal to write, and to resume from if it exists.
+        stop: A function of the current result that ends the run early by returning True.
+        executor: Runs a `PythonSimulator` in parallel. Process pools must use "spawn".
+        workers: How many observations to keep in flight; by default the executor's size.
+        progress: Whether to show a bar for a study; by default, for long work on a terminal.
+
+    Returns:
+        The result of the problem's kind. `print(result)` shows it as a table.
+
+    Raises:
+        ObservationError: An observation or an estimate was unusable. Under `jit` or `vmap`,
+            `result.status` is set instead.
+        SimulatorError: A `PythonSimulator` raised, returned NaN or lost its worker.
+
+    Example:
+        >>> import numpyro.distributions as dist, numpy as np, rsjax as rs
+        >>> problem = rs.Selection(dist.Normal(np.array([0.0, 1.0, 3.0]), 1.0))
+        >>> int(rs.run(problem, rs.selection.OCBA(), budget=200, key=0).best)
+        2
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a problem such as rs.Selection(...), not {problem!r}.")
+    check_runnable(problem)
+    if executor is not None and (problem.source.jittable or not hasattr(executor, "submit")):
+        raise TypeError(
+            "executor= takes a concurrent.futures.Executor and serves a PythonSimulator. Other "
+            "sources are compiled, and rs.replicate spreads them over devices."
+        )
+    if path is not None or stop is not None or not problem.source.jittable:
+        study = Study(problem, policy, budget=budget, key=key, path=path, stop=stop)
+        Driver(study, progress).finish(executor, workers)
+        return dataclasses.replace(study.result(), trace=study.trace if trace else None)
+    plan, _ = make_plan(problem, policy, budget, trace=trace)
     outcome = _play_once(plan, key_words(key))
     if not is_traced(outcome):
-        raise_on_failure(example, outcome)
-    return dataclasses.replace(outcome.result, names=example.source.names)
+        raise_on_failure(problem, outcome)
+    return dataclasses.replace(outcome.result, names=problem.source.names)
