@@ -1,0 +1,104 @@
+"""Gao and Chen's allocation of a fixed budget."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from rsjax.engine.protocols import Policy
+from rsjax.feasibility.result import FeasibilityResult, Reason, standard_error, summarise
+from rsjax.feasibility.task import FeasibilityTask, Tally, least_sampled
+from rsjax.numerics.arrays import as_count, put, take
+
+
+class _State(NamedTuple):
+    tally: Tally
+    current: Int[Array, ""]
+    left: Int[Array, ""]
+    valid: Bool[Array, ""]
+
+
+class GC(Policy):
+    """Spend a budget so that all systems become equally unlikely to be misjudged.
+
+    After the first stage, each batch goes to the system with the least evidence
+    `n (mean - threshold)^2 / variance`. In the limit the counts are proportional to
+    `variance / (mean - threshold)^2`, which maximises the rate at which the probability of any
+    error falls.
+
+    With several constraints, a system that looks feasible is as safe as its weakest constraint,
+    and that one is sampled. One that looks infeasible has the sum of the evidence of the
+    constraints that it violates, and the clearest of them is sampled.
+
+    Args:
+        n0: The first stage, for each constraint of each system.
+        batch: The number of observations that each later decision allocates.
+
+    References:
+        Gao and Chen, "Efficient Feasibility Determination With Multiple Performance Measure
+        Constraints".
+    """
+
+    n0: Int[Array, ""]
+    batch: Int[Array, ""]
+    task_type: ClassVar[type] = FeasibilityTask
+
+    def __init__(self, n0: Any = 5, batch: Any = 1) -> None:
+        self.n0 = as_count(n0, "n0")
+        self.batch = as_count(batch, "batch")
+
+    def prepare(self, task: FeasibilityTask, budget: Int[Array, ""]) -> Self:
+        task.check_budget(budget, task.first_stage(self.n0, if_known=1))
+        return self
+
+    def start(self, task: FeasibilityTask, budget: Int[Array, ""], key: PRNGKeyArray) -> _State:
+        zero = jnp.zeros((), jnp.int32)
+        return _State(Tally.empty(task), zero, zero, task.is_valid(budget, self.n0))
+
+    def ask(self, task: FeasibilityTask, state: _State, key: PRNGKeyArray) -> Array:
+        tally = state.tally
+        sd = tally.sd(task)
+        clarity = jnp.where(sd > 0, (tally.mean / sd) ** 2, jnp.inf)
+        evidence = tally.count * clarity
+        if task.has_pairs:
+            evidence = _pooled(task, evidence, clarity, tally.mean > 0)
+        evidence = jnp.where(tally.count < self.n0, -1.0, evidence)
+        neediest = least_sampled(tally.count, evidence == evidence.min())
+        return task.action(jnp.where(state.left > 0, state.current, neediest))
+
+    def tell(self, task: FeasibilityTask, state: _State, action: Array, y: Array) -> _State:
+        cell = task.cell(action)
+        row = take(state.tally, cell).add(task.gap(cell, y))
+        return self._counted(state, cell, put(state.tally, cell, row))
+
+    def reserve(self, task: FeasibilityTask, state: _State, action: Array) -> _State:
+        cell = task.cell(action)
+        return self._counted(state, cell, state.tally.reserve(cell))
+
+    def decide(self, task: FeasibilityTask, state: _State, key: PRNGKeyArray) -> FeasibilityResult:
+        tally = state.tally
+        return summarise(
+            task,
+            tally,
+            gap=tally.mean,
+            stderr=standard_error(task, tally),
+            meets=tally.mean <= 0,
+            reason=jnp.full(task.systems, Reason.BUDGET.value),
+            valid=state.valid,
+        )
+
+    def _counted(self, state: _State, cell: Int[Array, ""], tally: Tally) -> _State:
+        """The state with the new tally, and one observation fewer left in the batch."""
+        continues = (state.left > 0) & (cell == state.current)
+        opens = (state.left == 0) & (tally.count[cell] > self.n0)
+        left = jnp.where(continues, state.left - 1, jnp.where(opens, self.batch - 1, 0))
+        return _State(tally, cell, left, state.valid)
+
+
+def _pooled(task: FeasibilityTask, evidence: Array, clarity: Array, violated: Array) -> Array:
+    """Each infeasible-looking system's evidence, put on its clearest violation alone."""
+    evidence, violated = task.by_system(evidence), task.by_system(violated)
+    total = jnp.where(violated, evidence, 0).sum(axis=1, keepdims=True)
+    clarity = jnp.where(violated, task.by_system(clarity), -1)
+    pooled = jnp.where(clarity == clarity.max(axis=1, keepdims=True), total, jnp.inf)
+    return jnp.where(violated.any(axis=1, keepdims=True), pooled, evidence).ravel()

@@ -1,0 +1,181 @@
+"""Which systems have a mean on the right side of a threshold?"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from rsjax.engine.actions import Actions, Choice, Pair
+from rsjax.engine.protocols import UNLIMITED, Policy, Problem
+from rsjax.engine.sources import DistributionSource, Source, as_source
+from rsjax.feasibility.bfd import BFD
+from rsjax.feasibility.gc import GC
+from rsjax.feasibility.result import FeasibilityResult
+from rsjax.feasibility.rewards import ZeroOneReward
+from rsjax.feasibility.task import FeasibilityTask, one_a_cell
+from rsjax.numerics.arrays import as_floats, as_positive, as_size, is_traced
+from rsjax.stats import distributions
+
+_SIGNS = {"<=": 1.0, ">=": -1.0}
+
+
+@dataclasses.dataclass(frozen=True)
+class _SystemAndConstraint(Pair):
+    def describe(self, action: np.ndarray) -> str:
+        system = Choice(self.source, self.shape[0], "system").describe(action[0])
+        return f"constraint {action[1]} of {system}"
+
+    def parse(self, given: Any) -> np.ndarray:
+        try:
+            system, constraint = given
+        except (TypeError, ValueError):
+            raise ValueError(f"An action is (system, constraint), not {given!r}.") from None
+        unnamed = Source(self.shape[1], False)
+        row = Choice(self.source, self.shape[0], "system").parse(system)
+        return np.stack([row, Choice(unnamed, self.shape[1], "constraint").parse(constraint)])
+
+
+class Feasibility(Problem):
+    """Decide for each of k systems whether its mean meets a threshold.
+
+    With one constraint an action is a system's index. With s constraints it is the pair
+    `(system, constraint)`, and a system is feasible when it meets them all. The metrics are
+    `pcd`, whether every system was judged correctly, and `samples`.
+
+    Args:
+        source: A numpyro distribution with batch shape `(k,)` or `(k, s)`, or any rsjax source.
+            With several constraints a simulator is `fn(randomness, system, constraint)`.
+        threshold: One number or one a system; with several constraints, anything that
+            broadcasts to `(k, s)`.
+        direction: `"<="` if a mean at or below the threshold is feasible, `">="` if one at or
+            above it is; or a sequence of these, one a constraint.
+        known: `("scale",)` to tell the policies the distribution's standard deviations, or
+            `{"scale": sds}` to state them for any source. By default they are estimated.
+        constraints: The number of constraints, for a source that is not a distribution.
+        truth: The true means, if the source is not a distribution and `pcd` is wanted.
+    """
+
+    task: FeasibilityTask
+    truth: Float[Array, " cells"] | None
+
+    def __init__(
+        self,
+        source: Any,
+        threshold: Any = 0.0,
+        *,
+        direction: str | Sequence[str] = "<=",
+        known: Sequence[str] | Mapping[str, Any] = (),
+        constraints: Any = None,
+        truth: Any = None,
+    ) -> None:
+        self.source, shape = _read_source(source, constraints)
+        if truth is not None:
+            self.truth = one_a_cell(as_floats(truth, "truth"), shape, "truth")
+        else:
+            self.truth = _true_means(self.source)
+        self.task = FeasibilityTask(
+            threshold=one_a_cell(as_floats(threshold, "threshold"), shape, "threshold"),
+            sign=_read_direction(direction, shape),
+            sd=_read_known(known, self.source, shape),
+            shape=shape,
+            independent=not self.source.common_random_numbers,
+        )
+
+    @property
+    def actions(self) -> Actions:
+        if self.task.has_pairs:
+            return _SystemAndConstraint(self.source, (self.task.systems, self.task.constraints))
+        return Choice(self.source, self.task.systems, "system")
+
+    def default_policy(self, budget: Int[Array, ""]) -> Policy:
+        """`GC` to spend a budget; without one, `BFD` with the 0-1 reward, which has no units."""
+        if not is_traced(budget) and budget == UNLIMITED and not self.task.has_pairs:
+            return BFD(ZeroOneReward())
+        xp = jnp if is_traced(budget) else np
+        least = 2 if self.task.sd is None else 1
+        return GC(n0=xp.clip(budget // (3 * self.task.cells), least, 10), batch=1)
+
+    def observe(self, world: Any, action: Array, key: PRNGKeyArray) -> tuple[Any, Array]:
+        if isinstance(self.source, DistributionSource):
+            return world, self.source.sample(key, self.task.cell(action))
+        return super().observe(world, action, key)
+
+    def score(self, world: Any, result: FeasibilityResult) -> dict[str, Array]:
+        if self.truth is None:
+            return {"samples": result.samples}
+        meets = self.task.sign * (self.truth - self.task.threshold) <= 0
+        correct = result.feasible == self.task.by_system(meets).all(axis=1)
+        return {"pcd": correct.all(), "samples": result.samples}
+
+    def signature(self) -> Mapping[str, Any]:
+        return {
+            "systems": self.task.systems,
+            "constraints": self.task.constraints,
+            "threshold": self.task.threshold,
+            "direction": self.task.sign,
+        }
+
+
+def _read_source(source: Any, constraints: Any) -> tuple[Source, tuple[int, ...]]:
+    """The source, and the shape `(k,)` or `(k, s)` of what it measures."""
+    extra = () if constraints is None else (as_size(constraints, "constraints"),)
+    extra = () if extra == (1,) else extra
+    if not isinstance(source, dist.Distribution):
+        source = as_source(source)
+        return source, (source.size, *extra)
+    family, parameters = distributions.unpack(source)
+    shape = next(iter(parameters.values())).shape or (1,)
+    if len(shape) > 2 or (extra and shape[1:] != extra):
+        raise ValueError(
+            f"The distribution's batch shape is {shape}, but must be (systems,) or "
+            "(systems, constraints)."
+        )
+    shape = shape[:1] if shape[1:] == (1,) else shape
+    flat = {name: value.reshape(-1) for name, value in parameters.items()}
+    return DistributionSource(distributions.build(family, flat)), shape
+
+
+def _true_means(source: Source) -> Array | None:
+    if not isinstance(source, DistributionSource):
+        return None
+    if source.family is dist.Normal:  # Stays on the host, with all its bits.
+        return source.parameters["loc"]
+    try:
+        means = source.distribution.mean
+    except NotImplementedError:
+        return None
+    return as_floats(means, "The mean of the distribution")
+
+
+def _read_direction(direction: Any, shape: tuple[int, ...]) -> Array:
+    given = [direction] if isinstance(direction, str) else list(np.ravel(direction))
+    constraints = shape[1] if len(shape) == 2 else 1
+    if len(given) not in (1, constraints) or not all(entry in _SIGNS for entry in given):
+        raise ValueError(
+            f'direction must be "<=" or ">=", or one of these for each constraint '
+            f"({constraints}), not {direction!r}."
+        )
+    signs: Any = np.array([_SIGNS[entry] for entry in given])
+    return one_a_cell(signs, shape, "direction")
+
+
+def _read_known(known: Any, source: Source, shape: tuple[int, ...]) -> Array | None:
+    """The standard deviations of one observation, if the policies may know them."""
+    names = {known} if isinstance(known, str) else set(known or ())
+    if not names:
+        return None
+    if names != {"scale"}:
+        raise ValueError(f'known may name only "scale", the standard deviation, not {known!r}.')
+    if isinstance(known, Mapping):
+        return one_a_cell(as_positive(known["scale"], "The known scale"), shape, "The known scale")
+    if not isinstance(source, DistributionSource):
+        raise ValueError(
+            'Only a distribution can supply its own scale. Give the values: known={"scale": sds}.'
+        )
+    normal = source.family is dist.Normal
+    sd = source.parameters["scale"] if normal else jnp.sqrt(source.distribution.variance)
+    return as_positive(sd, "The known scale")

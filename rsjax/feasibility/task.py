@@ -1,0 +1,141 @@
+"""What a feasibility policy knows beforehand, and the statistics that it keeps."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from rsjax.numerics.arrays import is_traced, one_each, require
+
+
+def one_a_cell(array: Array, shape: tuple[int, ...], name: str) -> Array:
+    """Broadcast to `(k,)` or `(k, s)`, and flatten."""
+    if len(shape) == 1:
+        return one_each(array, shape[0], name, "system")
+    try:
+        return (jnp if is_traced(array) else np).broadcast_to(array, shape).reshape(-1)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}; give one number, one for each constraint "
+            f"({shape[1]}), or an array of shape (systems, constraints) = {shape}."
+        ) from None
+
+
+class FeasibilityTask(eqx.Module):
+    """What is known before sampling. Arrays have one entry a cell: a constraint of a system.
+
+    Attributes:
+        threshold: What each mean is compared with.
+        sign: 1 where a mean below the threshold is feasible, and -1 where one above it is.
+        sd: The standard deviation of one observation, or None if it must be estimated.
+        shape: `(k,)`, or `(k, s)` with several constraints.
+        independent: False under common random numbers.
+    """
+
+    threshold: Float[Array, " cells"]
+    sign: Float[Array, " cells"]
+    sd: Float[Array, " cells"] | None
+    shape: tuple[int, ...] = eqx.field(static=True)
+    independent: bool = eqx.field(static=True)
+
+    @property
+    def systems(self) -> int:
+        """The number of systems."""
+        return self.shape[0]
+
+    @property
+    def constraints(self) -> int:
+        """The number of constraints on each system."""
+        return self.cells // self.systems
+
+    @property
+    def cells(self) -> int:
+        """The number of means to be judged."""
+        return math.prod(self.shape)
+
+    @property
+    def has_pairs(self) -> bool:
+        """Whether an action is `(system, constraint)`."""
+        return len(self.shape) == 2
+
+    def cell(self, action: Array) -> Int[Array, ""]:
+        """The cell that an action samples."""
+        return action[0] * self.constraints + action[1] if self.has_pairs else action
+
+    def action(self, cell: Int[Array, ""]) -> Array:
+        """The action that samples a cell."""
+        return jnp.stack(jnp.divmod(cell, self.constraints)) if self.has_pairs else cell
+
+    def by_system(self, values: Array) -> Array:
+        """Values by cell, with one row a system."""
+        return values.reshape(self.systems, self.constraints)
+
+    def gap(self, cell: Any, value: Array) -> Array:
+        """How far a value is beyond the cell's threshold; at or below zero is feasible."""
+        return self.sign[cell] * (value - self.threshold[cell])
+
+    def first_stage(self, n0: Array | None, if_known: int) -> Array:
+        """The checked number of observations that every cell starts with."""
+        if n0 is None:
+            n0 = np.asarray(10 if self.sd is None else if_known, np.int32)  # type: ignore[assignment]
+        if self.sd is None:
+            require(n0, lambda n: n >= 2, "To estimate the variances, n0 must be at least 2")
+        return n0  # type: ignore[return-value]
+
+    def check_budget(self, budget: Int[Array, ""], n0: Array) -> None:
+        """Refuse a budget below the first stage."""
+        if not is_traced((budget, n0)) and int(budget) < int(n0) * self.cells:
+            raise ValueError(
+                f"The budget of {budget} is below the first stage of {int(n0) * self.cells} "
+                f"observations (n0 = {n0} for each of {self.cells}). Raise budget or lower n0."
+            )
+
+    def is_valid(self, budget: Int[Array, ""], n0: Array) -> Bool[Array, ""]:
+        """The checks that cannot raise under `jit`."""
+        spread = n0 >= 2 if self.sd is None else jnp.all(self.sd > 0)
+        return spread & (budget // self.cells >= n0) & jnp.isfinite(self.threshold).all()
+
+
+class Tally(NamedTuple):
+    """Running statistics of the gaps. Known variances need no squares, which saves time."""
+
+    count: Int[Array, "*cells"]  # type: ignore[assignment]
+    mean: Float[Array, "*cells"]
+    squares: Float[Array, "*cells"] | None
+
+    @classmethod
+    def empty(cls, task: FeasibilityTask) -> "Tally":
+        """The statistics of no observations."""
+        zeros = jnp.zeros_like(task.threshold)
+        return cls(jnp.zeros(task.cells, jnp.int32), zeros, zeros if task.sd is None else None)
+
+    def add(self, gap: Array) -> "Tally":
+        """The statistics with one more observation, by Welford's update."""
+        surprise = gap - self.mean
+        step = surprise / (self.count + 1)
+        squares = None if self.squares is None else self.squares + surprise * (surprise - step)
+        return Tally(self.count + 1, self.mean + step, squares)
+
+    def reserve(self, cell: Int[Array, ""]) -> "Tally":
+        """The statistics with one more observation counted."""
+        return self._replace(count=self.count.at[cell].add(1))
+
+    def sd(self, task: FeasibilityTask, cell: Any = ...) -> Array:
+        """The known standard deviation of these cells, or else the sample's."""
+        if task.sd is not None:
+            return task.sd[cell]
+        return jnp.sqrt(self.squares / jnp.maximum(self.count - 1, 1))  # type: ignore[operator]
+
+
+def least_sampled(count: Int[Array, " cells"], wanted: Bool[Array, " cells"]) -> Int[Array, ""]:
+    """The wanted cell with the fewest observations, so that a budget or a batch is shared."""
+    size = len(count)
+    bits = max(size - 1, 1).bit_length()
+    # The low bits carry the index: one minimum is several times cheaper than an argmin.
+    most = np.uint32((1 << (32 - bits)) - 1)
+    rank = jnp.where(wanted, jnp.minimum(count.astype(jnp.uint32), most - 1), most)
+    tickets = (rank << bits) | jnp.arange(size, dtype=jnp.uint32)
+    return (tickets.min() & np.uint32((1 << bits) - 1)).astype(jnp.int32)
