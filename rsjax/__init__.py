@@ -11,6 +11,10 @@ from rsjax.engine.sources import External, JaxSimulator, PythonSimulator
 from rsjax.engine.status import ObservationError, SimulatorError, Status
 from rsjax.engine.study import Study
 from rsjax.numerics.random import argmax
+from rsjax.selection import Selection
+from rsjax.stats import utilities
+from rsjax.stats.improvement import expected_improvement
+from rsjax.stats.information import delta_variance, fisher_information
 
 __version__ = "0.1.0"
 

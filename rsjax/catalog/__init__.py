@@ -5,3 +5,4 @@ from rsjax.catalog._feasibility import *  # noqa: F403
 from rsjax.catalog._kriging import *  # noqa: F403
 from rsjax.catalog._multiattribute import *  # noqa: F403
 from rsjax.catalog._spectral import *  # noqa: F403
+from rsjax.catalog._selection import *  # noqa: F403

@@ -41,3 +41,8 @@ def log_loss(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     direct = jnp.exp(log_pdf(near)) - near * 0.5 * jax.lax.erfc(near * 0.5**0.5)
     tail = _fraction_tail(far)
     return jnp.where(z < _TAIL, jnp.log(direct), log_pdf(far) + jnp.log(tail) - jnp.log(far + tail))
+
+
+def log_tail(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`log cdf(-z)` for `z >= 0`, with derivatives that stay accurate however large `z` is."""
+    return log_pdf(z) + jnp.log(mills_ratio(z))

@@ -46,6 +46,11 @@ def substream(key: PRNGKeyArray, stream: ArrayLike, position: ArrayLike) -> PRNG
     return jax.random.wrap_key_data(words + offsets, impl=_THREEFRY)
 
 
+def sibling(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A second key, in a stream that no index reaches."""
+    return substream(key, np.uint32(1 << 31), 0)
+
+
 def threefry(key: PRNGKeyArray, counter: UInt32[Array, "*shape"]) -> tuple[Array, Array]:
     """The 64 bits of Threefry-2x32 at `(0, counter)`.
 
@@ -105,3 +110,22 @@ def ranking(values: Float[Array, " k"], key: PRNGKeyArray) -> Int[Array, " k"]:
     """Indices from the largest value to the smallest, with ties at random and NaN last."""
     descending = jnp.where(jnp.isnan(values), jnp.inf, -values)
     return jnp.lexsort((priorities(key, values.size), descending)).astype(jnp.int32)
+
+
+def log_gamma(key: PRNGKeyArray, shape: Float[Array, ""]) -> Float[Array, ""]:
+    """The log of a Gamma(shape, 1) number, by Marsaglia and Tsang's method without its loop.
+
+    Three proposals are drawn at once. All are rejected with probability below 1.2e-4, and then
+    the result is the centre of the proposals. That suits draws from a posterior, not data.
+    """
+    uniforms = uniform(key, (7,), shape.dtype)
+    boosted = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+    log_cube = jnp.zeros_like(shape)
+    for proposal in range(3):
+        z = 2**0.5 * jax.lax.erf_inv(2 * uniforms[2 * proposal] - 1)
+        x = z * jax.lax.rsqrt(9 * boosted)
+        log_root = jnp.log1p(x)
+        log_ratio = z * z / 2 + boosted * (3 * log_root - x * (3 + x * (3 + x)))
+        accepted = jnp.log(uniforms[2 * proposal + 1]) < log_ratio
+        log_cube = jnp.where(accepted, 3 * log_root, log_cube)
+    return jnp.log(boosted) + log_cube + jnp.where(shape < 1, jnp.log(uniforms[6]) / shape, 0)

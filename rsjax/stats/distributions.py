@@ -5,9 +5,10 @@ leaves `vmap` keeps a stale `batch_shape`. So rsjax builds the object only where
 """
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -90,6 +91,19 @@ def unpack(distribution: Any, name: str = "the distribution") -> tuple[type, Par
         key: (jnp if is_traced(value) else np).broadcast_to(value, shape)
         for key, value in values.items()
     }
+
+
+def over_batch(function: Callable[..., Array], y: Any, *extras: Any) -> Array:
+    """Apply a function of one scalar distribution to each entry of a batch."""
+    if getattr(y, "batch_shape", None) == () and is_traced(y) and not any(map(jnp.ndim, extras)):
+        return function(y, *extras)
+    family, parameters = unpack(y)
+
+    def one(*scalars: Array) -> Array:
+        named = dict(zip(parameters, scalars, strict=False))
+        return function(build(family, named), *scalars[len(parameters) :])
+
+    return jax.jit(jnp.vectorize(one))(*parameters.values(), *map(jnp.asarray, extras))
 
 
 def check_range(family: Any, parameter: str, value: Array, name: str) -> None:

@@ -1,0 +1,124 @@
+"""The joint posterior of all alternatives' utilities."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from rsjax.numerics import random
+from rsjax.selection.task import Task
+from rsjax.stats.families import Summary
+from rsjax.stats.priors import JointPrior, Prior
+from rsjax.stats.profiles import utility_moments
+
+_HIGHEST = jax.lax.Precision.HIGHEST
+
+
+class Beliefs(eqx.Module):
+    """A posterior over the signed utilities, given the observations and a prior."""
+
+    task: Task
+    summaries: Summary
+    prior: Prior | JointPrior
+
+    @property
+    def proper(self) -> Bool[Array, " k"]:
+        """Which alternatives have enough data, or enough of a prior, for a posterior."""
+        enough = self.summaries.moments.count >= self.task.family.least_samples
+        return enough | (not needs_data(self.task, self.prior))
+
+    def moments(self) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+        """Each utility's posterior mean and variance."""
+        task, prior = self.task, self.prior
+        if isinstance(prior, JointPrior):
+            mean, covariance, _ = self.joint_normal()
+            return mean, jnp.diag(covariance)
+        return task.each(
+            lambda summary, i: utility_moments(task.posterior_of(summary, i, prior), task.utility_of(i)),
+            self.summaries,
+        )
+
+    def joint_normal(self) -> tuple[Float[Array, " k"], Float[Array, "k k"], Float[Array, " k"]]:
+        """Under a correlated prior: the mean, the covariance, and each observation's variance."""
+        assert isinstance(self.prior, JointPrior)
+        task, counts, prior = self.task, self.summaries.moments.count, self.prior
+        means, noise = task.each(task.mean_of, self.summaries)
+        floor = jnp.finfo(task.dtype).eps * task.size * jnp.diag(prior.covariance)
+        root = jnp.sqrt(counts / jnp.maximum(noise, floor * counts + jnp.finfo(task.dtype).tiny))
+        # I + W^1/2 S W^1/2 is well conditioned even when the prior is singular or a count is 0.
+        scaled = root[:, None] * prior.covariance
+        factor = jnp.linalg.cholesky(jnp.eye(task.size, dtype=task.dtype) + scaled * root)
+        surprise = root * (means - task.sign * prior.mean)
+        solved = jax.scipy.linalg.solve_triangular(factor, jnp.c_[scaled, surprise], lower=True)
+        update = jnp.matmul(solved[:, :-1].T, solved, precision=_HIGHEST)
+        return task.sign * prior.mean + update[:, -1], prior.covariance - update[:, :-1], noise
+
+    def draw(self, key: PRNGKeyArray) -> Float[Array, " k"]:
+        """One draw of all utilities, under independent priors."""
+        task, prior = self.task, self.prior
+        assert isinstance(prior, Prior)
+
+        def one(summary: Summary, index: Array) -> Array:
+            posterior = task.posterior_of(summary, index, prior)
+            return task.utility_of(index)(posterior.sample(random.substream(key, index + 1, 0), task.sign))
+
+        return task.each(one, self.summaries)
+
+    def draws(self, key: PRNGKeyArray, count: int) -> Float[Array, "count k"]:
+        """Many draws. Alternatives with no posterior get minus infinity."""
+        if isinstance(self.prior, JointPrior):
+            mean, covariance, _ = self.joint_normal()
+            sizes, axes = jnp.linalg.eigh(covariance)
+            z = random.normal(key, (count, self.task.size), mean.dtype)
+            return mean + jnp.matmul(z * jnp.sqrt(jnp.maximum(sizes, 0)), axes.T, precision=_HIGHEST)
+        values = jax.vmap(lambda n: self.draw(random.substream(key, 0, n)))(jnp.arange(count))
+        return jnp.where(self.proper & ~jnp.isnan(values), values, -jnp.inf)
+
+    def prob_best(self, key: PRNGKeyArray, draws: int) -> Float[Array, " k"]:
+        """The probability that each alternative is the best, or among the `top` best."""
+        size, top = self.task.size, self.task.top
+
+        def wins(values: Array) -> Array:
+            cut = jnp.max(values) if top == 1 else jax.lax.top_k(values, top)[0][-1]
+            above, level = values > cut, values == cut
+            return above + level * (top - jnp.sum(above)) / jnp.sum(level).astype(values.dtype)
+
+        share = self._average(wins, key, draws) * self.proper
+        # An alternative that nothing is known about is as likely to win as any other.
+        remaining = top * jnp.mean(self.proper.astype(share.dtype))
+        scaled = share * remaining / jnp.maximum(jnp.sum(share), 1)
+        return jnp.where(self.proper, jnp.minimum(scaled, 1), top / size)
+
+    def prob_good(self, chosen: Array, delta: ArrayLike, key: PRNGKeyArray, draws: int) -> Array:
+        """The probability that nothing left out beats anything `chosen` by more than `delta`."""
+
+        def is_good(values: Array) -> Array:
+            rest = jnp.max(values.at[chosen].set(-jnp.inf))
+            return (jnp.min(values[chosen]) >= rest - delta).astype(values.dtype)
+
+        return jnp.where(jnp.all(self.proper), self._average(is_good, key, draws), 0)
+
+    def _average(self, function: Callable[[Array], Array], key: PRNGKeyArray, draws: int) -> Array:
+        """A posterior expectation, in blocks of bounded memory and with bounded total work."""
+        block = max(1, min(draws, 4096 // self.task.size))
+        block = draws if isinstance(self.prior, JointPrior) else block
+        blocks = -(-min(draws, max(64, 2**23 // self.task.size)) // block)
+
+        def mean_of_block(number: Array) -> Array:
+            values = self.draws(random.substream(key, 0, number * block), block)
+            return jnp.mean(jax.vmap(function)(values), axis=0)
+
+        shape = jax.eval_shape(mean_of_block, jnp.int32(0))
+        total = jax.lax.fori_loop(
+            0, blocks, lambda n, total: total + mean_of_block(n), jnp.zeros(shape.shape, shape.dtype)
+        )
+        return total / blocks
+
+
+def needs_data(task: Task, prior: Prior | JointPrior) -> bool:
+    """Whether the posterior is improper before the family's least number of observations."""
+    if isinstance(prior, JointPrior):
+        return "scale" in task.family.free
+    return task.family.needs_data(dict(prior.families))

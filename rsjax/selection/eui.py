@@ -1,0 +1,58 @@
+"""Expected utility improvement."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from rsjax.numerics.arrays import put
+from rsjax.selection.policy import BayesianPolicy
+from rsjax.selection.result import finite
+from rsjax.selection.rules import PosteriorMean
+from rsjax.selection.state import State
+from rsjax.selection.task import Task
+from rsjax.stats.families import Summary
+from rsjax.stats.priors import Prior
+from rsjax.stats.profiles import Profile, log_improvement, tabulate
+
+
+class EUI(BayesianPolicy):
+    """Sample the largest `E[(U_i - max_j E[U_j])+]`, and select the largest `E[U_i]`.
+
+    From Sun, Li and Fu, "Utility-based statistical selection procedures". The expectations come
+    from quadrature, so any utility works, and are ranked in log space. With a utility that is
+    bounded above, EUI can lock onto one alternative and never try the rest.
+
+    Args:
+        prior: A numpyro distribution for the unknown parameter (a normal family's `loc`), or a
+            dict of them by name; a batch gives each alternative its own. Beta for Bernoulli,
+            normal for a mean with known variance and gamma for a rate are conjugate, and need no
+            first stage. By default Beta(1, 1) for Bernoulli, and otherwise non-informative.
+        n0: The first stage; see `ScorePolicy` for it, `n0_fraction`, `batch` and `rule`.
+    """
+
+    costly: ClassVar[bool] = True
+
+    def start(self, task: Task, budget: Int[Array, ""], key: PRNGKeyArray) -> State:
+        state = super().start(task, budget, key)
+        tables = task.each(lambda s, i: _tabulate(task, state, s, i), state.summaries)
+        return state._replace(memory=tables)
+
+    def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+        means, profiles = state.memory
+        return jax.vmap(log_improvement, (0, None))(profiles, jnp.max(means))
+
+    def final_rule(self, task: Task) -> Callable[..., Array]:
+        return PosteriorMean()
+
+    def _store(self, task: Task, state: State, action: Array, summary: Summary) -> State:
+        memory = put(state.memory, action, _tabulate(task, state, summary, action))
+        return super()._store(task, state, action, summary)._replace(memory=memory)
+
+
+def _tabulate(task: Task, state: State, summary: Summary, index: Array) -> tuple[Array, Profile]:
+    assert isinstance(state.prior, Prior)
+    mean, profile = tabulate(task.posterior_of(summary, index, state.prior), task.utility_of(index))
+    return finite(mean), jax.tree.map(lambda x: x.astype(task.dtype), profile)

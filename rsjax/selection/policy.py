@@ -1,0 +1,215 @@
+"""The base classes of selection policies."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from rsjax.engine.protocols import UNLIMITED, Policy
+from rsjax.engine.status import Status
+from rsjax.numerics.arrays import as_count, as_fraction, concrete, is_traced, put, take
+from rsjax.numerics.control import when
+from rsjax.numerics.random import argmax
+from rsjax.selection.beliefs import needs_data
+from rsjax.selection.result import SelectionResult, finite, summarise
+from rsjax.selection.rules import PlugIn
+from rsjax.selection.state import State
+from rsjax.selection.task import Task
+from rsjax.stats.families import Summary
+from rsjax.stats.priors import JointPrior, Prior, as_prior
+
+
+class SelectionPolicy(Policy):
+    """Keeps the estimates up to date and makes the final choice; a subclass supplies `ask`."""
+
+    rule: Callable[..., Array] | None = eqx.field(default=None, kw_only=True)
+    task_type: ClassVar[type] = Task
+    supports_top: ClassVar[bool] = False
+    """Whether the policy can select the best m."""
+
+    def first_stage(self, task: Task, budget: Int[Array, ""]) -> Int[Array, ""]:
+        """The observations of each alternative that come before anything else."""
+        return self._least(task)
+
+    def measure(self, task: Task, summary: Summary, index: Array) -> tuple[Array, Array]:
+        """One alternative's `state.value` and `state.variance`, after it has been observed."""
+        return task.estimate_of(summary, index, guard=True)
+
+    def final_rule(self, task: Task) -> Callable[..., Array]:
+        """The rule that selects when `rule` is None."""
+        return PlugIn()
+
+    def prepare(self, task: Task, budget: Int[Array, ""]) -> Self:
+        name = type(self).__name__
+        if task.top > 1 and not self.supports_top:
+            raise ValueError(
+                f"{name} selects one alternative, but the problem has top={task.top}. Use Equal, "
+                "Static, OCBA, UOCBA, AOAP or SequentialHalving."
+            )
+        if self.rule is not None and (isinstance(self.rule, type) or not callable(self.rule)):
+            raise TypeError(f"rule must be an instance such as PosteriorMean(), not {self.rule!r}.")
+        getattr(self.rule, "check", lambda task: None)(task)
+        n0, limit = concrete(self.first_stage(task, budget)), concrete(budget)
+        if n0 is not None and n0 < self._least(task):
+            raise ValueError(
+                f"n0 is {n0}, but estimating {' and '.join(task.family.free)} takes at least "
+                f"{self._least(task)} observations of each alternative. Raise n0, or use known=."
+            )
+        if n0 is not None and limit is not None and int(n0) * task.size > limit:
+            raise ValueError(
+                f"The budget of {limit} is below the first stage of {name}: {task.size} "
+                f"alternatives x n0 = {n0}. Raise budget to {int(n0) * task.size}, or lower n0."
+            )
+        return self
+
+    def start(self, task: Task, budget: Int[Array, ""], key: PRNGKeyArray) -> State:
+        empty = task.family.empty(task.dtype)
+        summaries = jax.tree.map(lambda x: jnp.broadcast_to(x, (task.size, *x.shape)), empty)
+        n0, zero = jnp.asarray(self.first_stage(task, budget), jnp.int32), jnp.zeros((), jnp.int32)
+        zeros = jnp.zeros(task.size, task.dtype)
+        prior = self._prior(task)
+        return State(zeros, zeros, zero, budget, summaries, prior, n0, n0 * task.size, zero, zero)
+
+    def accepts(self, task: Task, state: State, action: Array, y: Array) -> Bool[Array, ""]:
+        return task.family.accepts(y, take(task.known, action))
+
+    def tell(self, task: Task, state: State, action: Array, y: Float[Array, ""]) -> State:
+        summary = task.family.add(take(state.summaries, action), y, take(task.known, action))
+        return self._store(task, state, action, summary)
+
+    def reserve(self, task: Task, state: State, action: Array) -> State:
+        summary = take(state.summaries, action)
+        moments, count = summary.moments, summary.moments.count
+        squares = moments.variance * count  # The same variance, from one more observation.
+        hoped = summary._replace(moments=moments._replace(count=count + 1, squares=squares))
+        reserved = self._store(task, state, action, hoped)
+        # With no estimate to go by, the only sensible spread is an equal one.
+        blind = count < self._least(task)
+        return reserved._replace(missing=jnp.where(blind, UNLIMITED, reserved.missing))
+
+    def decide(self, task: Task, state: State, key: PRNGKeyArray) -> SelectionResult:
+        result = summarise(task, state, self.rule or self.final_rule(task), key)
+        invalid = (state.n0 > state.budget // task.size) | (state.n0 < self._least(task))
+        status = jnp.where(invalid, Status.BAD_ARGUMENT.value, result.status)
+        return dataclasses.replace(result, status=status)
+
+    def _store(self, task: Task, state: State, action: Array, summary: Summary) -> State:
+        """The state with one alternative's new summary. Nothing else is evaluated again."""
+        value, variance = map(finite, self.measure(task, summary, action))
+        return state._replace(
+            value=put(state.value, action, value),
+            variance=put(state.variance, action, variance),
+            spent=state.spent + 1,
+            summaries=put(state.summaries, action, summary),
+            missing=state.missing - (summary.moments.count <= state.n0),
+            last=action,
+        )
+
+    def _prior(self, task: Task) -> Prior | JointPrior:
+        return Prior({}, ())
+
+    def _least(self, task: Task) -> Any:
+        """The least first stage that gives every alternative an estimate."""
+        return task.family.least_samples
+
+
+def _optional(convert: Callable[[Any], Any]) -> Any:
+    """A keyword field that is None by default."""
+    return eqx.field(
+        default=None, kw_only=True, converter=lambda x: None if x is None else convert(x)
+    )
+
+
+class ScorePolicy(SelectionPolicy):
+    """After a first stage, samples the alternative with the largest `score`; ties at random.
+
+    Subclass it and write `score` to get a policy that works with every driver.
+
+    Args:
+        n0: The first stage's observations of each alternative. By default a fifth of the budget
+            is shared out, but at least 5 each where half the budget allows it.
+        n0_fraction: The first stage as a share of the budget, in place of `n0`.
+        batch: Observations a decision.
+        rule: Replaces the policy's own final choice.
+
+    Example:
+        >>> import jax.numpy as jnp, numpyro.distributions as dist, rsjax as rs
+        >>> class Optimist(rs.selection.ScorePolicy):
+        ...     def score(self, task, state, key):
+        ...         return state.value + 3 * jnp.sqrt(state.variance / state.counts)
+        >>> problem = rs.Selection(dist.Normal(jnp.arange(4.0), 1.0))
+        >>> int(rs.run(problem, Optimist(n0=5), budget=200, key=0).best)
+        3
+    """
+
+    n0: Int[Array, ""] | None = _optional(lambda n: as_count(n, "n0", minimum=0))
+    n0_fraction: Float[Array, ""] | None = _optional(lambda x: as_fraction(x, "n0_fraction"))
+    batch: Int[Array, ""] = eqx.field(default=1, kw_only=True, converter=lambda n: as_count(n, "batch"))
+    costly: ClassVar[bool] = False
+    """Whether `score` is worth a branch, to skip it in the first stage and within a batch."""
+
+    def __check_init__(self) -> None:
+        if self.n0 is not None and self.n0_fraction is not None:
+            raise ValueError("Give n0 or n0_fraction, not both.")
+
+    @abc.abstractmethod
+    def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+        """How much each alternative deserves the next observation."""
+
+    def first_stage(self, task: Task, budget: Int[Array, ""]) -> Int[Array, ""]:
+        if self.n0 is not None:
+            return self.n0
+        xp: Any = jnp if is_traced((budget, self.n0_fraction)) else np
+        if self.n0_fraction is None:
+            share = self._usual_first_stage(task, budget // task.size, xp)
+        else:  # The small excess keeps a whole product from rounding down.
+            share = xp.floor(self.n0_fraction * budget / task.size * (1 + 1e-6)).astype(np.int32)
+        return xp.maximum(share, self._least(task))
+
+    def ask(self, task: Task, state: State, key: PRNGKeyArray) -> Int[Array, ""]:
+        neediest = -state.counts.astype(task.dtype)
+
+        def scores(_: Array) -> Array:
+            return self.score(task, state, key).astype(task.dtype)
+
+        if self.costly:
+            chosen = when((state.missing <= 0) & (state.repeats == 0), scores, neediest)
+        else:
+            chosen = jnp.where(state.missing > 0, neediest, scores(neediest))
+        return jnp.where(state.repeats > 0, state.last, argmax(chosen, key))
+
+    def _store(self, task: Task, state: State, action: Array, summary: Summary) -> State:
+        repeats = jnp.where(state.repeats > 0, state.repeats - 1, self.batch - 1)
+        stored = super()._store(task, state, action, summary)
+        return stored._replace(repeats=jnp.where(state.missing > 0, 0, repeats))
+
+    def _usual_first_stage(self, task: Task, equal_share: Array, xp: Any) -> Array:
+        return xp.maximum(equal_share // 5, xp.minimum(5, equal_share // 2))
+
+
+class BayesianPolicy(ScorePolicy):
+    """A `ScorePolicy` with a prior, and by default the shortest first stage that it needs."""
+
+    prior: Prior | JointPrior = eqx.field(default=None, kw_only=True, converter=as_prior)
+    supports_joint_prior: ClassVar[bool] = False
+
+    def _prior(self, task: Task) -> Prior | JointPrior:
+        if isinstance(self.prior, Prior):
+            return self.prior.bound(task.family, task.size)
+        if not self.supports_joint_prior:
+            raise ValueError(f"{type(self).__name__} needs independent priors; a correlated one needs KnowledgeGradient.")
+        return self.prior
+
+    def _least(self, task: Task) -> int:
+        return task.family.least_samples if needs_data(task, self._prior(task)) else 0
+
+    def _usual_first_stage(self, task: Task, equal_share: Array, xp: Any) -> Array:
+        # An estimated spread needs a few observations before it can be trusted.
+        wanted = 0 if self._least(task) == 0 else 2 if len(task.family.free) == 1 else 5
+        return xp.minimum(wanted, equal_share // 2)

@@ -1,0 +1,214 @@
+"""`Selection`: find the alternative with the best utility."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float, Int
+from numpyro.distributions.transforms import biject_to
+
+from rsjax.engine.actions import Choice
+from rsjax.engine.protocols import Policy, Problem
+from rsjax.engine.sources import DistributionSource, as_source
+from rsjax.numerics.arrays import (
+    as_floats,
+    as_size,
+    cast_floats,
+    is_traced,
+    one_each,
+    require,
+    take,
+)
+from rsjax.numerics.functions import Function
+from rsjax.selection.recommended import recommended
+from rsjax.selection.result import SelectionResult
+from rsjax.selection.task import Task
+from rsjax.stats.distributions import Parameters, check_range, family_class, parameter_names
+from rsjax.stats.information import evaluate
+from rsjax.stats.likelihood import family_for
+from rsjax.stats.utilities import Mean
+
+
+class Selection(Problem):
+    """Select the alternative whose output distribution has the best utility.
+
+    Args:
+        source: A numpyro distribution whose batch is the alternatives, or a `JaxSimulator`,
+            `PythonSimulator` or `External`.
+        utility: A jittable function of one alternative's distribution, and of its row of
+            `context` if there is one. By default the mean.
+        context: Known data with one row an alternative: an array, a dict of arrays or a DataFrame.
+        known: Parameters that are not estimated. Their names suffice for a distribution; other
+            sources take a dict from names to values.
+        minimize: Prefer the smallest utility.
+        family: The numpyro class that models each alternative's outputs. By default the source's
+            own, or else `dist.Normal`.
+        top: How many alternatives to select.
+        truth: The true utilities, so that replications on a simulator can be scored.
+
+    Example:
+        >>> import numpy as np, numpyro.distributions as dist, rsjax as rs
+        >>> outputs = dist.Normal(np.array([10.0, 12.0]), np.array([1.0, 4.0]))
+        >>> problem = rs.Selection(outputs, utility=lambda y: y.mean - 2 * y.scale)
+        >>> problem.utilities.tolist()
+        [8.0, 4.0]
+    """
+
+    task: Task
+    truth: Float[Array, " k"] | None
+
+    def __init__(
+        self,
+        source: Any,
+        utility: Callable[..., Any] | None = None,
+        *,
+        context: Any = None,
+        known: Iterable[str] | Mapping[str, ArrayLike] = (),
+        minimize: bool = False,
+        family: Any = None,
+        top: int = 1,
+        truth: ArrayLike | None = None,
+    ) -> None:
+        self.source = as_source(source)
+        size = self.source.size or 0
+        own = self.source if isinstance(self.source, DistributionSource) else None
+        model = family_class(family or (own.family if own else dist.Normal))
+        known = (known,) if isinstance(known, str) else () if known is None else known
+        estimator = family_for(model, known)
+        if isinstance(utility, type) or not (utility is None or callable(utility)):
+            raise TypeError(
+                "utility must be a function of a distribution, or an instance such as "
+                f"rs.utilities.Quantile(0.05), not {utility!r}."
+            )
+        utility = None if isinstance(utility, Mean) else utility
+        if context is not None and utility is None:
+            raise ValueError("context is data for the utility, so it needs utility=(y, row) -> U.")
+        top = as_size(top, "top")
+        if top > 1 and top >= size:
+            raise ValueError(f"top must be below the number of alternatives, {size}, but is {top}.")
+        given = own.parameters if own and own.family is model else {}
+        sign: Any = np.asarray(-1.0 if minimize else 1.0)
+        self.task = Task(
+            size=size,
+            top=top,
+            sign=sign,
+            family=estimator,
+            known=_known_values(model, estimator.free, known, given, size),
+            context=None if context is None else _rows(context, size),
+            utility=None if utility is None else Function(utility),
+        )
+        self.truth = None if truth is None else one_each(as_floats(truth, "truth"), size, "truth")
+        self._check_utility()
+
+    @property
+    def actions(self) -> Choice:
+        return Choice(self.source, self.task.size)
+
+    @property
+    def utilities(self) -> Float[Array, " k"] | None:
+        """The true utilities, or None for a simulator without `truth`."""
+        if self.truth is not None or not isinstance(self.source, DistributionSource):
+            return self.truth
+        task, parameters = cast_floats((self.task, self.source.parameters), self.dtype)
+        return _true_utilities(task, self.source.family, parameters)
+
+    def default_policy(self, budget: Int[Array, ""]) -> Policy:
+        return recommended(self.task, self.source.common_random_numbers)
+
+    def score(self, world: Any, result: SelectionResult) -> dict[str, Array]:
+        truth = self.utilities
+        if truth is None:
+            return {"samples": result.samples}
+        signed, top = self.task.sign * truth, self.task.top
+        chosen = signed[jnp.atleast_1d(result.best)]
+        ideal = jnp.max(signed, keepdims=True) if top == 1 else jax.lax.top_k(signed, top)[0]
+        shortfall = ideal - (chosen if top == 1 else jnp.sort(chosen, descending=True))
+        correct = jnp.where(jnp.any(jnp.isnan(signed)), jnp.nan, jnp.all(shortfall <= 0))
+        return {"pcs": correct, "eoc": jnp.sum(shortfall), "samples": result.samples}
+
+    def signature(self) -> Mapping[str, Any]:
+        task = cast_floats(self.task, jnp.result_type(float))
+        # Code cannot be compared, so the utility is known by its values at fixed parameters.
+        probes = [_placeholders(task, position) for position in (-0.4, 0.7)]
+        values = [jax.vmap(lambda i, p=p: task.utility_of(i)(p))(jnp.arange(task.size)) for p in probes]
+        return {
+            "alternatives": task.size,
+            "family": task.family.distribution.__name__,
+            "known": self.task.known,
+            "minimize": bool(task.sign < 0),
+            "top": task.top,
+            "utility": np.asarray(values)[:, :100],
+        }
+
+    def _check_utility(self) -> None:
+        task = self.task
+        try:
+            eqx.filter_eval_shape(lambda task: task.utility_of(0)(_placeholders(task, 0.0)), task)
+        except TypeError as error:
+            if "positional argument" not in str(error):
+                raise
+            wanted = "y" if task.context is None else "y, its row of context"
+            raise TypeError(f"The utility is called with ({wanted}), but: {error}") from None
+        if self.truth is None and not is_traced((self.source, task)):
+            truth = self.utilities
+            if truth is not None:
+                require(truth, lambda u: ~np.isnan(u), "The true utility must not be NaN")
+
+
+@eqx.filter_jit
+def _true_utilities(task: Task, family: Any, parameters: Parameters) -> Array:
+    def one(index: Array) -> Array:
+        context = () if task.context is None else (take(task.context, index),)
+        return evaluate(task.utility or Mean(), family, take(parameters, index), *context)
+
+    return jax.vmap(one)(jnp.arange(task.size))
+
+
+def _placeholders(task: Task, position: float) -> Parameters:
+    """Valid values of the free parameters."""
+    constraints = task.family.distribution.arg_constraints
+    positions = {name: position + 0.3 * n for n, name in enumerate(task.family.free)}
+    return {name: biject_to(constraints[name])(jnp.asarray(x)) for name, x in positions.items()}
+
+
+def _known_values(
+    model: Any, free: tuple[str, ...], known: Any, given: Parameters, size: int
+) -> Parameters:
+    values = {}
+    for name in parameter_names(model):
+        if name in free:
+            continue
+        if isinstance(known, Mapping) and name in known:
+            label = f"known[{name!r}]"
+            values[name] = one_each(as_floats(known[name], label), size, label)
+            check_range(model, name, values[name], label)
+        elif name in given:
+            values[name] = given[name]
+        else:
+            raise ValueError(
+                f"The source does not say what {name} is. Give its value: known={{{name!r}: ...}}."
+            )
+    return values
+
+
+def _rows(context: Any, size: int) -> Any:
+    """The context as a pytree of numeric arrays with one row an alternative."""
+    if hasattr(context, "columns"):
+        context = {name: context[name] for name in context.columns}
+    if isinstance(context, tuple) and all(np.ndim(entry) == 0 for entry in context):
+        context = list(context)
+
+    def checked(leaf: Any) -> Array:
+        floats = as_floats(leaf, "context")
+        if floats.shape[:1] != (size,):
+            raise ValueError(
+                f"context has shape {floats.shape}, but needs a row for each of the {size} "
+                "alternatives."
+            )
+        return floats
+
+    return jax.tree.map(checked, context, is_leaf=lambda node: isinstance(node, list))

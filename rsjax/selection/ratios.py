@@ -1,0 +1,48 @@
+"""The closed-form allocations of OCBA, written so that ties, zeros and extreme units are safe."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+Vector = Float[Array, " k"]
+
+
+def closeness(gap: Vector, rivals: Bool[Array, " k"]) -> Vector:
+    """`(smallest gap / gap)**2` for the rivals, so 1 for the closest even in a tie; else 0."""
+    nearest = jnp.min(jnp.where(rivals, gap, jnp.inf))
+    farther = rivals & (gap > nearest)
+    return jnp.where(farther, (nearest / jnp.where(farther, gap, 1)) ** 2, rivals)
+
+
+def ocba_ratios(value: Vector, variance: Vector, best: Bool[Array, " k"], cost: Array | None = None) -> Vector:
+    """Sample sizes, up to a factor: `v_i^2 / gap_i^2`, and `v_b sqrt(sum n_i^2 / v_i^2)`.
+
+    With costs, the best gets `v_b sqrt(sum c_i n_i^2 / (c_b v_i^2))`.
+    """
+    near = closeness(jnp.max(value) - value, ~best)
+    rivals = variance * near
+    pressure = jnp.sum(rivals * near if cost is None else rivals * near * cost)
+    own = jnp.sum(jnp.where(best, variance if cost is None else variance / cost, 0))
+    return jnp.where(best, _root(own) * _root(pressure), rivals)
+
+
+def subset_ratios(value: Vector, variance: Vector, error: Vector, top: int) -> Vector:
+    """OCBA-m's sample sizes: `v_i^2 / (value_i - c)^2`, with `c` between ranks m and m + 1.
+
+    `c` divides that gap in proportion to the two alternatives' standard errors, `error`.
+    """
+    inside, outside = jax.lax.top_k(value, top + 1)[1][-2:]
+    total = error[inside] + error[outside]
+    share = jnp.where(total > 0, error[outside] / jnp.where(total > 0, total, 1), 0.5)
+    above = (value - value[outside]) - (value[inside] - value[outside]) * jnp.clip(share, 0.01, 0.99)
+    return variance * closeness(jnp.abs(above), jnp.ones(len(value), bool))
+
+
+def normalised(ratios: Vector) -> Vector:
+    """Weights that sum to 1; equal ones if nothing is uncertain."""
+    total = jnp.sum(ratios)
+    return jnp.where(total > 0, ratios * (1 / jnp.where(total > 0, total, 1)), 1 / len(ratios))
+
+
+def _root(x: Array) -> Array:
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)

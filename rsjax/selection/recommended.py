@@ -1,0 +1,2 @@
+from rsjax.selection.ocba import UOCBA
+def recommended(task, crn): return UOCBA()

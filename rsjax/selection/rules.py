@@ -1,0 +1,86 @@
+"""Final rules, for any policy's `rule=`, and a rule for stopping early.
+
+A final rule is any equinox module with `__call__(task, state, key)` that returns a score for each
+alternative; the largest is selected. An optional `check(task)` runs before sampling starts.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from rsjax.numerics.arrays import as_floats, as_fraction, as_size, require
+from rsjax.selection.beliefs import Beliefs
+from rsjax.selection.state import State
+from rsjax.selection.task import Task
+
+
+class PlugIn(eqx.Module):
+    """Select the best utility at the estimated parameters."""
+
+    def __call__(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+        return jnp.where(state.counts > 0, state.value, -jnp.inf)
+
+
+class PosteriorMean(eqx.Module):
+    """Select the best posterior expected utility, which minimises expected opportunity cost.
+
+    With a convex utility this rewards uncertainty, so it suits policies that sample what it would
+    select, such as `EUI`.
+    """
+
+    def __call__(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+        beliefs = Beliefs(task, state.summaries, state.prior)
+        return _where_proper(beliefs, beliefs.moments()[0], state)
+
+
+class ProbabilityBest(eqx.Module):
+    """Select the alternative likeliest to be best. Monotone changes of the utility do not matter.
+
+    Args:
+        draws: The number of posterior draws.
+    """
+
+    draws: int = eqx.field(static=True)
+
+    def __init__(self, draws: int = 1024) -> None:
+        self.draws = as_size(draws, "draws")
+
+    def __call__(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+        beliefs = Beliefs(task, state.summaries, state.prior)
+        return _where_proper(beliefs, beliefs.prob_best(key, self.draws), state)
+
+
+def _where_proper(beliefs: Beliefs, scores: Array, state: State) -> Array:
+    """The scores of the alternatives with a posterior, or the plug-in ones while none has one."""
+    fallback = jnp.where(jnp.any(beliefs.proper) | (state.counts == 0), -jnp.inf, state.value)
+    return jnp.where(beliefs.proper, scores, fallback)
+
+
+class GoodSelection(eqx.Module):
+    """For `stop=`: end a study once the selection is probably within `delta` of the best.
+
+    The probability is a posterior one. For a frequentist guarantee, use the policy `KN`.
+
+    Args:
+        delta: The shortfall in utility that does not matter. With 0, ties never stop.
+        probability: The target.
+        n0: The observations that every alternative needs first, since early estimates of the
+            variance are too rough to stop on.
+    """
+
+    delta: Float[Array, ""]
+    probability: Float[Array, ""]
+    n0: int = eqx.field(static=True)
+
+    def __init__(self, delta: ArrayLike = 0.0, probability: ArrayLike = 0.95, n0: int = 5) -> None:
+        self.delta = as_floats(delta, "delta")
+        require(self.delta, lambda x: x >= 0, "delta must not be negative")
+        self.probability = as_fraction(probability, "probability")
+        self.n0 = as_size(n0, "n0", minimum=0)
+
+    def __call__(self, result: Any) -> bool:
+        if result.counts.min() < self.n0:
+            return False
+        return bool(result.prob_good(self.delta) >= self.probability)

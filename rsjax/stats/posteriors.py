@@ -1,0 +1,244 @@
+"""Posteriors over one alternative's parameters.
+
+Each is written in standard coordinates `z`, in which it is roughly standard normal, so that one
+quadrature serves them all.
+"""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions.transforms import biject_to
+
+from rsjax.numerics import random
+from rsjax.numerics.small_matrices import inverse_root, times
+from rsjax.stats.distributions import Parameters
+
+Scalar = Float[Array, ""]
+
+
+class Posterior(eqx.Module):
+    """A distribution over the free parameters."""
+
+    reach: ClassVar[float | None] = 4.0
+    """The `|z|` beyond which utilities are extended linearly. Heavy tails would otherwise make
+    most expected utilities infinite."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of free parameters."""
+        return 1
+
+    @property
+    @abc.abstractmethod
+    def weight(self) -> Scalar:
+        """How many observations the posterior is worth."""
+
+    @abc.abstractmethod
+    def at(self, z: Float[Array, " d"]) -> Parameters:
+        """The parameters at `z`."""
+
+    @abc.abstractmethod
+    def log_density(self, z: Float[Array, " d"]) -> Scalar:
+        """The log density of `z`, up to a constant."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, sign: Scalar) -> Parameters:
+        """A draw. `sign` reflects a location, so that minimising -Y repeats maximising Y."""
+
+
+def _log_gamma_density(shape: Scalar, step: Scalar) -> Scalar:
+    """The log density of `log(G / E[G])` at `step`, up to a constant."""
+    return shape * (step - jnp.expm1(step))
+
+
+class Laplace(Posterior):
+    """A normal distribution over the unconstrained parameters, `center + root z`."""
+
+    center: Float[Array, " d"]
+    root: Float[Array, "d d"]
+    observations: Scalar
+    family: Any = eqx.field(static=True)
+    free: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def around(
+        cls, family: Any, free: tuple[str, ...], estimate: Parameters, root: Array, count: Array
+    ) -> "Laplace":
+        """The flat-prior approximation, from an estimate and one observation's covariance root."""
+        pairs = [
+            jax.jvp(biject_to(family.arg_constraints[name]).inv, (value,), (jnp.ones_like(value),))
+            for name, value in ((name, estimate[name]) for name in free)
+        ]
+        center, slopes = (jnp.stack(column) for column in zip(*pairs, strict=True))
+        count = jnp.maximum(count, 1).astype(center.dtype)
+        return cls(center, slopes[:, None] * root * jax.lax.rsqrt(count), count, family, free)
+
+    def with_prior(self, priors: Mapping[str, Any]) -> "Laplace":
+        """The approximation at the mode of this likelihood times independent priors."""
+
+        def log_prior(z: Array) -> Scalar:
+            total = jnp.zeros((), z.dtype)
+            for name, x in zip(self.free, self.center + times(self.root, z), strict=True):
+                if name in priors:
+                    transform = biject_to(self.family.arg_constraints[name])
+                    total += priors[name].log_prob(transform(x))
+                    total += transform.log_abs_det_jacobian(x, transform(x))
+            return total
+
+        identity = jnp.eye(self.dimension, dtype=self.center.dtype)
+
+        def curvature_root(z: Array) -> Array:
+            root = inverse_root(identity - jax.hessian(log_prior)(z))
+            return jnp.where(jnp.all(jnp.isfinite(root)), root, identity)
+
+        def newton(_: int, z: Array) -> Array:
+            root = curvature_root(z)
+            step = times(root, times(root.T, jax.grad(log_prior)(z) - z))
+            trials = z + step * jnp.array([1, 0.5, 0.1, 0.01, 0], z.dtype)[:, None]
+            heights = jax.vmap(lambda trial: log_prior(trial) - jnp.sum(trial**2) / 2)(trials)
+            best = jnp.argmax(jnp.nan_to_num(heights, nan=-jnp.inf))
+            return jnp.where(jnp.all(jnp.isfinite(step)), trials[best], z)
+
+        mode = jax.lax.fori_loop(0, 8, newton, jnp.zeros_like(self.center))
+        shrink = curvature_root(mode)
+        root = jax.vmap(times, (None, 1), 1)(self.root, shrink)
+        weight = self.observations * self.dimension / jnp.sum(shrink**2)
+        return Laplace(self.center + times(self.root, mode), root, weight, self.family, self.free)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.free)
+
+    @property
+    def weight(self) -> Scalar:
+        return self.observations
+
+    def at(self, z: Float[Array, " d"]) -> Parameters:
+        values = zip(self.free, self.center + times(self.root, z), strict=True)
+        return {name: biject_to(self.family.arg_constraints[name])(x) for name, x in values}
+
+    def log_density(self, z: Float[Array, " d"]) -> Scalar:
+        return -jnp.sum(z * z) / 2
+
+    def sample(self, key: PRNGKeyArray, sign: Scalar) -> Parameters:
+        z = random.normal(key, self.center.shape, self.center.dtype)
+        return self.at(z.at[0].multiply(sign))
+
+
+class NormalMean(Posterior):
+    """A normal mean when the variance is known."""
+
+    mean: Scalar
+    sd: Scalar
+    observations: Scalar
+    reach: ClassVar[float | None] = None
+
+    @property
+    def weight(self) -> Scalar:
+        return self.observations
+
+    def at(self, z: Float[Array, "1"]) -> Parameters:
+        return {"loc": self.mean + self.sd * z[0]}
+
+    def log_density(self, z: Float[Array, "1"]) -> Scalar:
+        return -(z[0] ** 2) / 2
+
+    def sample(self, key: PRNGKeyArray, sign: Scalar) -> Parameters:
+        return {"loc": self.mean + self.sd * sign * random.normal(key, (), self.mean.dtype)}
+
+
+class NormalGamma(Posterior):
+    """A normal mean and standard deviation under the prior `1 / scale`: the mean is Student's t."""
+
+    mean: Scalar
+    sd: Scalar
+    count: Scalar
+
+    @property
+    def dimension(self) -> int:
+        return 2
+
+    @property
+    def weight(self) -> Scalar:
+        return self.count
+
+    def at(self, z: Float[Array, "2"]) -> Parameters:
+        # Given the mean, the precision times the squares about it is gamma, whatever that mean.
+        squares = (self.count - 1 + z[0] ** 2) / self.count
+        scale = self.sd * jnp.sqrt(squares) * jnp.exp(z[1] * jax.lax.rsqrt(2 * self.count))
+        return {"loc": self.mean + z[0] * self.sd * jax.lax.rsqrt(self.count), "scale": scale}
+
+    def log_density(self, z: Float[Array, "2"]) -> Scalar:
+        student = -self.count / 2 * jnp.log1p(z[0] ** 2 / (self.count - 1))
+        return student + _log_gamma_density(self.count / 2, -z[1] * jnp.sqrt(2 / self.count))
+
+    def sample(self, key: PRNGKeyArray, sign: Scalar) -> Parameters:
+        shape = (self.count - 1) / 2
+        scale = self.sd * jnp.sqrt(shape) * jnp.exp(-random.log_gamma(key, shape) / 2)
+        z = random.normal(random.sibling(key), (), self.mean.dtype)
+        return {"loc": self.mean + sign * z * scale * jax.lax.rsqrt(self.count), "scale": scale}
+
+
+class BetaProbability(Posterior):
+    """A probability of success."""
+
+    successes: Scalar
+    failures: Scalar
+    reach: ClassVar[float | None] = None
+
+    @property
+    def weight(self) -> Scalar:
+        return self.successes + self.failures
+
+    def _step(self, z: Array) -> Scalar:
+        return z[0] * jnp.sqrt(1 / self.successes + 1 / self.failures)
+
+    def at(self, z: Float[Array, "1"]) -> Parameters:
+        return _probability(jnp.log(self.successes / self.failures) + self._step(z))
+
+    def log_density(self, z: Float[Array, "1"]) -> Scalar:
+        # Written about the mode and from the nearer side, so that large counts do not cancel.
+        step = self._step(z)
+        near = jnp.where(step < 0, self.successes, self.failures)
+        distance = -jnp.abs(step)
+        return near * distance - self.weight * jnp.log1p(near / self.weight * jnp.expm1(distance))
+
+    def sample(self, key: PRNGKeyArray, sign: Scalar) -> Parameters:
+        log_failures = random.log_gamma(random.sibling(key), self.failures)
+        return _probability(random.log_gamma(key, self.successes) - log_failures)
+
+
+def _probability(logit: Scalar) -> Parameters:
+    limits = jnp.finfo(logit.dtype)  # A utility may be undefined at exactly 0 or 1.
+    return {"probs": jnp.clip(jax.nn.sigmoid(logit), limits.tiny, 1 - limits.epsneg)}
+
+
+class GammaPower(Posterior):
+    """A parameter `typical * (G / E[G])**power`, where `G` is gamma: a rate, or a scale."""
+
+    shape: Scalar
+    typical: Scalar
+    observations: Scalar
+    name: str = eqx.field(static=True, default="rate")
+    power: float = eqx.field(static=True, default=1.0)
+
+    @property
+    def weight(self) -> Scalar:
+        return self.observations
+
+    def _parameter(self, step: Scalar) -> Parameters:
+        return {self.name: self.typical * jnp.exp(self.power * step)}
+
+    def at(self, z: Float[Array, "1"]) -> Parameters:
+        return self._parameter(z[0] * jax.lax.rsqrt(self.shape))
+
+    def log_density(self, z: Float[Array, "1"]) -> Scalar:
+        return _log_gamma_density(self.shape, z[0] * jax.lax.rsqrt(self.shape))
+
+    def sample(self, key: PRNGKeyArray, sign: Scalar) -> Parameters:
+        return self._parameter(random.log_gamma(key, self.shape) - jnp.log(self.shape))
