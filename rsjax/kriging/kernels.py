@@ -1,0 +1,169 @@
+"""Covariance functions: the built-in stationary ones, and the user's own."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from rsjax.numerics.arrays import as_positive
+
+_MOST_UNROLLED = 12
+
+
+class Stationary(eqx.Module):
+    """`variance * correlation(r^2)`, where `r^2 = sum(((a - b) / lengthscale)^2)`.
+
+    Args:
+        lengthscale: One number, or one for each dimension, in the units of the inputs.
+        variance: The variance of the surface about its trend.
+    """
+
+    lengthscale: Float[Array, "*d"]
+    variance: Float[Array, ""]
+
+    def __init__(self, lengthscale: Any, variance: Any = 1.0) -> None:
+        self.lengthscale = as_positive(lengthscale, "lengthscale")
+        self.variance = as_positive(variance, "variance")
+        if self.lengthscale.ndim > 1 or self.variance.ndim > 0:
+            raise ValueError(
+                "lengthscale must be one number or one a dimension, and variance one number; "
+                f"their shapes are {self.lengthscale.shape} and {self.variance.shape}."
+            )
+
+    @abc.abstractmethod
+    def correlation(self, squared: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+        """The correlation at a squared scaled distance."""
+
+    def __call__(self, a: Float[Array, " d"], b: Float[Array, " d"]) -> Float[Array, ""]:
+        """The covariance between two points."""
+        a, b = jnp.atleast_1d(jnp.asarray(a)), jnp.atleast_1d(jnp.asarray(b))
+        return self.variance * self.correlation(squared_distance(a, b, self.lengthscale))
+
+
+class Gaussian(Stationary):
+    """`variance * exp(-r^2 / 2)`, for very smooth surfaces.
+
+    A kernel written `exp(-theta d^2)` has `lengthscale = (2 theta)^(-1/2)`.
+    """
+
+    def correlation(self, squared: Array) -> Array:
+        return _decay(0.5 * squared)
+
+
+class Matern52(Stationary):
+    """`variance * (1 + s + s^2 / 3) exp(-s)` with `s = sqrt(5) r`: twice differentiable."""
+
+    def correlation(self, squared: Array) -> Array:
+        s = _root(5 * squared)
+        return jnp.where(squared > 0, (1 + s + s * s / 3) * _decay(s), 1 - 5 / 6 * squared)
+
+
+class Matern32(Stationary):
+    """`variance * (1 + s) exp(-s)` with `s = sqrt(3) r`: once differentiable."""
+
+    def correlation(self, squared: Array) -> Array:
+        s = _root(3 * squared)
+        return jnp.where(squared > 0, (1 + s) * _decay(s), 1 - 1.5 * squared)
+
+
+class Exponential(Stationary):
+    """`variance * exp(-r)`, for surfaces that are continuous but rough."""
+
+    def correlation(self, squared: Array) -> Array:
+        return _decay(_root(squared))
+
+
+def _root(x: Array) -> Array:
+    """The square root, with a derivative of zero where it would be infinite."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def _decay(x: Array) -> Array:
+    """`exp(-x)`, cut to zero below eps^2: subnormal numbers slow a factorisation many times."""
+    return jnp.where(x < -2 * np.log(jnp.finfo(x.dtype).eps), jnp.exp(-x), 0)
+
+
+def squared_distance(a: Array, b: Array, scale: Any) -> Array:
+    """`sum(((a - b) / scale)^2)` over the last axis."""
+    size = a.shape[-1]
+    inverse = jnp.broadcast_to(1 / scale, (size,))
+    if size > _MOST_UNROLLED:
+        return jnp.sum(((a - b) * inverse) ** 2, axis=-1)
+    # A short last axis would defeat vectorisation.
+    terms = [((a[..., j] - b[..., j]) * inverse[j]) ** 2 for j in range(size)]
+    return sum(terms[1:], terms[0])
+
+
+class Function(eqx.Module):
+    """A plain function as a pytree without leaves, so that results which hold it can be stacked."""
+
+    fn: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Array) -> Array:
+        return self.fn(*arguments)
+
+
+def as_module(fn: Any) -> Any:
+    """A function or a callable pytree as a pytree whose numbers are arrays."""
+    if jax.tree_util.all_leaves([fn]):
+        return Function(fn)
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, fn)
+
+
+def is_family(kernel: Any) -> bool:
+    """Whether `kernel` is a built-in class, which stands for hyperparameters yet to be fitted."""
+    return isinstance(kernel, type) and issubclass(kernel, Stationary)
+
+
+def as_kernel(kernel: Any, name: str = "kernel") -> Any:
+    """A kernel with its hyperparameters, as a pytree."""
+    if isinstance(kernel, type):
+        raise TypeError(
+            f"{name} needs its hyperparameters, as in {kernel.__name__}(0.2). To estimate them, "
+            "use rs.kriging.fit."
+        )
+    if not callable(kernel):
+        raise TypeError(
+            f"{name} must be a kernel such as rs.kriging.Matern52(lengthscale), or a function of "
+            f"two points, not {kernel!r}."
+        )
+    return as_module(kernel)
+
+
+def check_dimension(kernel: Any, size: int, name: str = "kernel") -> None:
+    """Refuse lengthscales that do not match points of `size` coordinates."""
+    if isinstance(kernel, Stationary) and kernel.lengthscale.shape not in ((), (1,), (size,)):
+        raise ValueError(
+            f"{name} has {kernel.lengthscale.size} lengthscales, but the points have {size} "
+            "dimensions. Give one, or one a dimension."
+        )
+
+
+def _pairwise(kernel: Any) -> Callable[[Array, Array], Array]:
+    # A tinygp kernel takes arrays of points when called, and single points in `evaluate`.
+    evaluate = getattr(kernel, "evaluate", kernel)
+
+    def covariance(a: Array, b: Array) -> Array:
+        value = jnp.asarray(evaluate(a, b), a.dtype)
+        if value.size != 1:
+            raise ValueError(f"A kernel must return one number for two points, not {value.shape}.")
+        return value.reshape(())
+
+    return covariance
+
+
+def gram(kernel: Any, a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Float[Array, "n m"]:
+    """The covariances between two sets of points."""
+    return jax.vmap(jax.vmap(_pairwise(kernel), (None, 0)), (0, None))(a, b)
+
+
+def prior_variance(kernel: Any, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+    """The diagonal of `gram(kernel, x, x)`."""
+    if isinstance(kernel, Stationary):
+        return jnp.broadcast_to(kernel.variance, (len(x),))
+    return jax.vmap(_pairwise(kernel))(x, x)
