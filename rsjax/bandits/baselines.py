@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from rsjax.bandits.base import BanditPolicy, BanditState, BanditTask, unplayed_first
 from rsjax.numerics import random
-from rsjax.numerics.arrays import as_floats, require
+from rsjax.numerics.levels import as_level
 
 
 def _optimistic(task: BanditTask, state: BanditState, z: Array) -> Float[Array, " K"]:
@@ -36,10 +36,7 @@ class UCB(BanditPolicy):
     exploration: Float[Array, ""]
 
     def __init__(self, exploration: Any = 2.0) -> None:
-        self.exploration = as_floats(exploration, "exploration")
-        if self.exploration.ndim:
-            raise ValueError("exploration must be one number; use jax.vmap to sweep it.")
-        require(self.exploration, lambda x: x >= 0, "exploration must not be negative")
+        self.exploration = as_level(exploration, "exploration")
 
     def scores(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
         time = jnp.maximum(state.time, 1).astype(task.dynamics.mean.dtype)

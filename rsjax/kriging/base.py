@@ -21,8 +21,9 @@ from rsjax.kriging.kernels import (
 from rsjax.kriging.layouts import LAYOUTS, lay_out
 from rsjax.kriging.likelihood import Likelihood, Sample
 from rsjax.kriging.result import SurfaceResult
-from rsjax.numerics.arrays import as_floats, as_size, put, require, take
+from rsjax.numerics.arrays import as_size, put, take
 from rsjax.numerics.control import when
+from rsjax.numerics.levels import as_level
 from rsjax.stats.moments import Moments
 
 MAX_DESIGN_POINTS = 2000
@@ -211,12 +212,3 @@ class DesignPolicy(Policy):
         theta, loss = likelihood.climb(likelihood.design_loss, likelihood.starts(4), 30, 0.01)
         kernel, nugget = likelihood.hyperparameters(theta)
         return kernel, sample.with_nugget(jnp.where(jnp.isfinite(loss), nugget, jnp.nan))
-
-
-def as_level(value: Any, name: str) -> Float[Array, ""]:
-    """One number that is not negative."""
-    array = as_floats(value, name)
-    if array.ndim:
-        raise ValueError(f"{name} must be one number, but has shape {array.shape}.")
-    require(array, lambda x: x >= 0, f"{name} must not be negative")
-    return array

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rsjax.kriging.kernels import Stationary, as_module, is_family
-from rsjax.numerics.arrays import as_floats, is_traced, one_each, require
+from rsjax.numerics.arrays import as_floats, is_traced, one_each
+from rsjax.numerics.levels import as_extended
 
 MAX_POINTS = 10_000
 """The most design points in a model. Memory grows as their square, and time as their cube."""
@@ -89,17 +90,10 @@ def read_data(x: Any, y: Any, noise: Any) -> Data:
             f"y has shape {y.shape}, but needs one output for each of the {len(x)} rows of x."
         )
     return Data(
-        x.reshape(len(x), -1), y.reshape(-1), one_each(_as_noise(noise), len(x), "noise", "point")
+        x.reshape(len(x), -1),
+        y.reshape(-1),
+        one_each(as_extended(noise, "noise"), len(x), "noise", "point"),
     )
-
-
-def _as_noise(noise: Any) -> Array:
-    if is_traced(noise):
-        return as_floats(noise, "noise")
-    absent = np.asarray(noise) == np.inf
-    variances = as_floats(np.where(absent, 0, noise) if np.any(absent) else noise, "noise")
-    require(variances, lambda v: v >= 0, "noise is a variance, so it must not be negative")
-    return np.where(absent, np.inf, variances)  # type: ignore[return-value]
 
 
 def require_size(points: int) -> None:

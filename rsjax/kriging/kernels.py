@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax.numerics.arrays import as_positive
+from rsjax.numerics.functions import Function
 
 _MOST_UNROLLED = 12
 
@@ -97,15 +98,6 @@ def squared_distance(a: Array, b: Array, scale: Any) -> Array:
     # A short last axis would defeat vectorisation.
     terms = [((a[..., j] - b[..., j]) * inverse[j]) ** 2 for j in range(size)]
     return sum(terms[1:], terms[0])
-
-
-class Function(eqx.Module):
-    """A plain function as a pytree without leaves, so that results which hold it can be stacked."""
-
-    fn: Callable[..., Any] = eqx.field(static=True)
-
-    def __call__(self, *arguments: Array) -> Array:
-        return self.fn(*arguments)
 
 
 def as_module(fn: Any) -> Any:

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, Int
 
 from rsjax.kriging.data import Data, Trend
 from rsjax.kriging.kernels import prior_variance
-from rsjax.kriging.linalg import cholesky, dot, orthonormal
 from rsjax.kriging.posterior import Whitened, covariance_matrix, design_matrix, noise_floor
 from rsjax.numerics.arrays import is_traced
 from rsjax.numerics.descent import Minimum, descend
+from rsjax.numerics.linalg import cholesky, dot, orthonormal
 
 _SHORTEST = 1.75
 _MOST_BORROWED = 4

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from rsjax.display.tables import Tabular
 from rsjax.kriging.data import Data, Trend, read_data, read_points, require_size
 from rsjax.kriging.kernels import Stationary, as_kernel, check_dimension
-from rsjax.kriging.linalg import cholesky, dot
 from rsjax.kriging.posterior import Posterior, design_matrix
 from rsjax.numerics.arrays import as_size, cast_floats, float_dtype, is_traced
+from rsjax.numerics.linalg import cholesky, dot
 from rsjax.numerics.random import as_key
 
 _MOST_COVARIANCES = 2**22

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from rsjax.kriging.base import Design, DesignPolicy, SurfaceTask, as_level
+from rsjax.kriging.base import Design, DesignPolicy, SurfaceTask
 from rsjax.kriging.data import Data, Trend
 from rsjax.kriging.kernels import Gaussian, Matern52, as_kernel, check_dimension, prior_variance
 from rsjax.kriging.posterior import Posterior, noise_floor
 from rsjax.kriging.search import maximise, squared_gap
 from rsjax.numerics.arrays import as_size
+from rsjax.numerics.levels import as_level
 from rsjax.numerics.normal import log_loss
 
 

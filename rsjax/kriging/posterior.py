@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from rsjax.kriging.data import Data, Trend
 from rsjax.kriging.kernels import gram, prior_variance
-from rsjax.kriging.linalg import cholesky, dot, orthonormal, solve
+from rsjax.numerics.linalg import cholesky, dot, orthonormal, solve
 from rsjax.numerics.normal import LOG_SQRT_2PI
 
 

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from rsjax.engine.actions import Box
 from rsjax.engine.protocols import Policy, Problem
 from rsjax.engine.sources import Source, as_source
-from rsjax.kriging.base import SurfaceTask, as_level
+from rsjax.kriging.base import SurfaceTask
 from rsjax.kriging.kernels import as_module
 from rsjax.kriging.layouts import quadrature_nodes
 from rsjax.kriging.policies import KDSK
 from rsjax.kriging.result import SurfaceResult
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_floats, float_dtype, require
+from rsjax.numerics.levels import as_level
 
 _MOST_SINGLE_POINTS = 200
 """Beyond this budget, the default policy replicates a noisy surface instead of adding points."""

@@ -1,3 +1,70 @@
-"""Plots for kriging."""
+"""Plots of kriging models and designs."""
 
-__all__: list[str] = []
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rsjax.display.axes import Z_95, Axes, axes_or_new
+from rsjax.kriging import SurfaceResult
+from rsjax.numerics.arrays import as_floats
+
+__all__ = ["kriging_fit"]
+
+
+def kriging_fit(
+    model: Any,
+    *,
+    truth: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a fit with its design points: a curve with a 95% band in 1-D, and contours in 2-D.
+
+    Args:
+        model: A kriging model, or the result of a design.
+        truth: The true surface, a function of a point of shape `(d,)`, to draw in dashes.
+        bounds: `(low, high)` for each dimension; by default the extent of the design.
+        ax: The axes to draw on; by default new ones.
+    """
+    model = model.model if isinstance(model, SurfaceResult) else model
+    x = np.asarray(model.x)
+    size = x.shape[1]
+    if size > 2:
+        raise ValueError(
+            f"Only 1 or 2 dimensions can be drawn, not {size}. Plot a slice of predict."
+        )
+    extent = np.column_stack([x.min(axis=0), x.max(axis=0)])
+    box = extent if bounds is None else np.atleast_2d(as_floats(bounds, "bounds"))
+    if box.shape != (size, 2):
+        raise ValueError(f"bounds needs (low, high) for each of the {size} dimensions.")
+    axes = [np.linspace(low, high, 400 if size == 1 else 70) for low, high in box]
+    points = np.stack(np.meshgrid(*axes), axis=-1)
+    mean, mse = map(np.asarray, model.predict(points))
+    true = None
+    if truth is not None:
+        true = np.reshape([truth(point) for point in points.reshape(-1, size)], mean.shape)
+    ax = axes_or_new(ax)
+    if size == 1:
+        _curve(ax, model, axes[0], mean, Z_95 * np.sqrt(mse), true)
+        return ax
+    filled = ax.contourf(*axes, mean, levels=14)
+    ax.figure.colorbar(filled, ax=ax, label="prediction")
+    if true is not None:
+        ax.contour(*axes, true, filled.levels, colors="black", linewidths=0.5, linestyles="--")
+    ax.plot(*x.T, "o", color="white", markeredgecolor="black", markersize=4, clip_on=False)
+    ax.set(xlabel="x0", ylabel="x1")
+    return ax
+
+
+def _curve(ax: Axes, model: Any, grid: Any, mean: Any, margin: Any, true: Any) -> None:
+    (line,) = ax.plot(grid, mean, label="prediction, 95% band")
+    ax.fill_between(grid, mean - margin, mean + margin, color=line.get_color(), alpha=0.2, lw=0)
+    if true is not None:
+        ax.plot(grid, true, "--", color="black", lw=1, label="truth")
+    present = np.isfinite(model.noise)
+    x, y, noise = (np.asarray(values)[present] for values in (model.x, model.y, model.noise))
+    style = {"fmt": "o", "color": "C3", "markersize": 3.5, "lw": 0.8}
+    ax.errorbar(x[:, 0], y, Z_95 * np.sqrt(noise), label="design points", **style)
+    ax.set(xlabel="x", ylabel="y")
+    ax.legend(frameon=False)
