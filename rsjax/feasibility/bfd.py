@@ -38,6 +38,7 @@ from rsjax.stats import distributions
 class _Prepared(NamedTuple):
     boundary: Boundary
     n0: Int[Array, ""]
+    judge: Reward
 
 
 class _State(NamedTuple):
@@ -85,7 +86,6 @@ class BFD(Policy):
     n0: Int[Array, ""] | None
     horizon: Int[Array, ""]
     grid_step: Float[Array, ""] | None
-    _stages: int | None = eqx.field(static=True)
     _prepared: Any
     task_type: ClassVar[type] = FeasibilityTask
 
@@ -103,14 +103,12 @@ class BFD(Policy):
         self.cost = as_positive(cost, "cost")
         self.prior_mean, self.prior_sd = _read_prior(prior)
         self.n0 = None if n0 is None else as_count(n0, "n0", minimum=1 if prior is None else 0)
-        self.grid_step = self._stages = self._prepared = None
+        self.grid_step = self._prepared = None
         if grid_step is not None:
             self.grid_step = as_positive(grid_step, "grid_step")
             if self.grid_step.ndim or not isinstance(self.reward, SymmetricReward):
                 raise ValueError("grid_step must be one number, and needs a built-in reward.")
-            self._stages = horizon = as_size(
-                PUBLISHED_HORIZON if horizon is None else horizon, "horizon"
-            )
+            horizon = PUBLISHED_HORIZON if horizon is None else horizon
         self.horizon = as_count(UNLIMITED if horizon is None else horizon, "horizon")
 
     def solve(self, problem: Problem) -> Solution:
@@ -134,6 +132,8 @@ class BFD(Policy):
         return Solution.of(systems, sd, prior_mean, step, self._method(task.sd))
 
     def prepare(self, task: FeasibilityTask, budget: Int[Array, ""]) -> Self:
+        if self._prepared is not None:
+            return self
         forced = self.prior_sd is None or self.grid_step is not None
         n0 = task.first_stage(self.n0, if_known=int(forced))
         systems = self._systems(task)
@@ -147,11 +147,17 @@ class BFD(Policy):
         else:
             settings = jax.tree.leaves((self.reward, self.cost, self.prior_sd))
             boundary = boundary_by_level(systems, all(np.ndim(leaf) == 0 for leaf in settings))
-        prepared = _Prepared(boundary, n0)
-        return eqx.tree_at(lambda bfd: bfd._prepared, self, prepared, is_leaf=lambda x: x is None)
+        # What has gone into the boundary is dropped, so that all settings share one compiled loop.
+        judge = ZeroOneReward() if isinstance(self.reward, SymmetricReward) else self.reward
+        return eqx.tree_at(
+            lambda bfd: (bfd._prepared, bfd.reward, bfd.cost, bfd.grid_step),
+            self,
+            (_Prepared(boundary, n0, judge), None, None, None),
+            is_leaf=lambda leaf: leaf is None,
+        )
 
     def start(self, task: FeasibilityTask, budget: Int[Array, ""], key: PRNGKeyArray) -> _State:
-        tally, (boundary, n0) = Tally.empty(task), self._prepared
+        tally, (boundary, n0, _) = Tally.empty(task), self._prepared
         systems = jnp.arange(task.systems)
         wanted = jax.vmap(lambda system, row: self._goes_on(task, system, row))(systems, tally)
         return _State(tally, wanted, boundary.ok & task.is_valid(budget, n0))
@@ -173,7 +179,7 @@ class BFD(Policy):
         return ~state.wanted.any() | ~state.valid
 
     def decide(self, task: FeasibilityTask, state: _State, key: PRNGKeyArray) -> FeasibilityResult:
-        tally, (boundary, n0) = state.tally, self._prepared
+        tally, (boundary, n0, judge) = state.tally, self._prepared
         systems, sd = jnp.arange(task.systems), tally.sd(task)
         if self.prior_sd is None:
             gap, stderr = tally.mean, standard_error(task, tally)
@@ -183,15 +189,15 @@ class BFD(Policy):
             stderr = jnp.where(informed, sd / jnp.sqrt(t), self.prior_sd)
         row = boundary.row(systems)
         at_limit = (tally.count >= boundary.horizon[row]) & (tally.count > n0)
-        if boundary.levels is not None and not self.reward._saturates:
-            at_limit |= sd > boundary.levels[row, 1]
+        if boundary.levels is not None:
+            at_limit |= sd > boundary.levels[row, 2]
         reason = jnp.where(at_limit, Reason.HORIZON.value, Reason.COST.value)
         return summarise(
             task,
             tally,
             gap=gap,
             stderr=stderr,
-            meets=self.reward._prefers_feasible(gap, stderr, task.threshold, task.sign),
+            meets=judge._prefers_feasible(gap, stderr, task.threshold, task.sign),
             reason=jnp.where(state.wanted, Reason.BUDGET.value, reason),
             valid=state.valid,
         )
@@ -209,16 +215,16 @@ class BFD(Policy):
         return share * task.gap(system, mean) + (1 - share) * row.mean, weight + count
 
     def _goes_on(self, task: FeasibilityTask, system: Array, row: Tally) -> Bool[Array, ""]:
-        (boundary, n0), sd = self._prepared, row.sd(task, system)
+        (boundary, n0, _), sd = self._prepared, row.sd(task, system)
         gap, t = self._posterior(task, system, row)
         lower, upper = boundary.at(system, row.count, sd)
         s = gap / sd * t
         return (row.count < n0) | ((lower < s) & (s < upper))
 
     def _method(self, sd: Array) -> Method:
-        if self.grid_step is None or self._stages is None:
+        if self.grid_step is None:
             return Method()
-        return Method.on_grid(self.grid_step, sd, self._stages)
+        return Method.on_grid(self.grid_step, sd, as_size(self.horizon, "With grid_step, horizon"))
 
     def _systems(self, task: FeasibilityTask) -> Systems:
         if task.has_pairs:

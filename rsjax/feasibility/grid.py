@@ -9,13 +9,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from rsjax.feasibility.program import Solved
+from rsjax.feasibility.program import KNOTS, Solved
 from rsjax.feasibility.rewards import SymmetricReward
 
 PUBLISHED_HORIZON = 1001
 """The paper's continuation sets are those of stages 0 to 1000."""
+
+_NARROWING = 8
+_EVERYWHERE = 1e12
 
 
 class GridProgram(NamedTuple):
@@ -45,29 +49,33 @@ def _mirrored(half: Array) -> Array:
     return jnp.concatenate([half, half[-2:0:-1]])
 
 
-@functools.partial(jax.jit, static_argnames=("size", "stages"))
-def solve(program: GridProgram, size: int, stages: int) -> Solved:
-    """Work back over `stages` stages, on `size` nodes each side of the threshold."""
+def _sweep(program: GridProgram, later: Array, stages: Array) -> tuple[Array, Array]:
+    """The values at the first of these stages, and each stage's first node of zero value."""
+    size = len(later)
     nodes = program.step * jnp.arange(2 * size + 1)
 
     def step(later: Array, n: Array) -> tuple[Array, Array]:
-        spectra = [
-            jnp.fft.rfft(_mirrored(half))
-            for half in (jnp.pad(later, (0, size + 1)), program.transition(nodes, n))
-        ]
+        halves = jnp.pad(later, (0, size + 1)), program.transition(nodes, n)
+        spectra = [jnp.fft.rfft(_mirrored(half)) for half in halves]
         expected = jnp.fft.irfft(spectra[0] * spectra[1])[:size]
         values = jnp.maximum(program.net_gain(nodes[:size], n) + expected, 0)
         values = jnp.where(n < program.horizon, values, 0)
-        return values, jnp.min(jnp.where(values > 0, size, jnp.arange(size)))
+        return values, jnp.min(jnp.where(values > 0, np.inf, nodes[:size]))
 
-    def rolled(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
-        values, first_zero = step(pair[0], n)
-        return (values, pair[0]), first_zero
+    return jax.lax.scan(step, later, stages, reverse=True)
 
-    blank, n = jnp.zeros(size, nodes.dtype), jnp.arange(stages + 2)
-    (_, second), first_zero = jax.lax.scan(rolled, (blank, blank), n, reverse=True)
-    upper = nodes[first_zero] * (program.t0 + n) / program.sd
-    ok = jnp.all(first_zero[1:] < size) & (program.cost > 0) & (program.step > 0)
+
+@functools.partial(jax.jit, static_argnames=("size", "stages"))
+def solve(program: GridProgram, size: int, stages: int) -> Solved:
+    """Work back over `stages` stages, on `size` nodes each side of the threshold."""
+    # The region narrows as the posterior does, so the late stages need only the inner nodes.
+    n, inner = jnp.arange(1, max(stages, _NARROWING**2) + 2), size // _NARROWING
+    values, late = _sweep(program, jnp.zeros(inner, program.sd.dtype), n[_NARROWING**2 :])
+    second, early = _sweep(program, jnp.pad(values, (0, size - inner)), n[: _NARROWING**2])
+    upper = jnp.append(early, late) * (program.t0 + n) / program.sd
+    ok = jnp.isfinite(upper).all() & (program.cost > 0) & (program.step > 0)
+    upper = jnp.append(_EVERYWHERE, upper)  # The paper always takes the first observation.
+    upper = jnp.pad(upper, (0, max(KNOTS - len(upper), 0)))
     return Solved(jnp.stack([-upper, upper], axis=1), program.horizon, ok, second)
 
 

@@ -22,7 +22,7 @@ _MOST_NODES = 2**16
 
 
 class Systems(NamedTuple):
-    """All that sets the systems' programs. Every leaf has one entry a system, but a custom reward's."""
+    """All that sets the programs. Each leaf, outside a custom reward, has one entry a system."""
 
     reward: Reward
     cost: Float[Array, " k"]
@@ -142,17 +142,18 @@ class Boundary(eqx.Module):
 
     Attributes:
         ends: By system (or one for all), noise level and tabulated stage.
-        levels: The lowest and highest noise level, or None if the noise is known.
+        levels: The lowest and highest noise level, and the highest at which that one is still
+            right; or None if the noise is known.
         horizon: The stage at which each system must stop.
         ok: Whether every program was solved.
         dense: The last of the stages that are all tabulated.
     """
 
     ends: Float[Array, "rows levels knots 2"]
-    levels: Float[Array, "rows 2"] | None
+    levels: Float[Array, "rows 3"] | None
     horizon: Int[Array, " rows"]
     ok: Bool[Array, ""]
-    dense: int = eqx.field(static=True)
+    dense: Int[Array, ""]
 
     @classmethod
     def of(cls, solved: Solved, method: Method, levels: Array | None = None) -> "Boundary":
@@ -160,7 +161,7 @@ class Boundary(eqx.Module):
         count = 1 if levels is None else _LEVELS
         ends = solved.ends.reshape(-1, count, *solved.ends.shape[1:])
         horizon = solved.horizon.reshape(-1, count).max(axis=1)
-        return cls(ends, levels, horizon, solved.ok.all(), method.stages)
+        return cls(ends, levels, horizon, solved.ok.all(), jnp.asarray(method.stages))
 
     def row(self, system: Any) -> Any:
         """Where a system's boundary is kept."""
@@ -177,7 +178,7 @@ class Boundary(eqx.Module):
         if self.levels is None:
             interval = at_level(0)
         else:
-            low, high = self.levels[row]
+            low, high, _ = self.levels[row]
             level = jnp.log(sd / low) / jnp.log(high / low) * (_LEVELS - 1)
             interval = _between(at_level, level, _LEVELS)
         return jnp.where(n < jnp.asarray(self.horizon)[row], interval, interval.mean())
@@ -209,4 +210,5 @@ def _over_levels(systems: Systems, shared: bool) -> tuple[Systems, Array, Array]
     low, high = systems.reward._noise_range(systems.cost, systems.prior_sd)
     sd = low[:, None] * (high / low)[:, None] ** jnp.linspace(0, 1, _LEVELS)
     spread = each(lambda leaf: jnp.repeat(leaf, _LEVELS), systems)
-    return spread, sd.ravel(), jnp.stack([low, high], axis=1)
+    limit = jnp.where(systems.reward._saturates, jnp.inf, high)
+    return spread, sd.ravel(), jnp.stack([low, high, limit], axis=1)

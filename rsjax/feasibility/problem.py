@@ -117,6 +117,7 @@ class Feasibility(Problem):
             "constraints": self.task.constraints,
             "threshold": self.task.threshold,
             "direction": self.task.sign,
+            "known": {} if self.task.sd is None else {"scale": self.task.sd},
         }
 
 

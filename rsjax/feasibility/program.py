@@ -28,6 +28,8 @@ LONGEST = 10_000_000
 """The most observations of one system that a program may plan for."""
 DENSE = 128
 """Boundaries are tabulated at every stage up to this one, and geometrically from there on."""
+KNOTS = int(DENSE * (1 + math.log(LONGEST / DENSE))) + 2
+"""The length of that table."""
 
 _GAPS = 144  # Points on each side of the threshold at which the reward is evaluated.
 _INNER = 64  # Nodes in the continuation interval.
@@ -36,7 +38,7 @@ _NODE_SPACING = 0.92  # The widest, in deviations of a step: the error is exp(-2
 _HAZARD = 18.0  # The horizon is reached with probability below about exp(-_HAZARD).
 _OVERSHOOT = 0.5826
 _BLOCK, _BLOCKS = 128, 96  # A solution takes at most their product in steps.
-_SIDES = np.array([-1, 1], np.int8)
+_SIDES: Any = np.array([-1, 1], np.int8)
 
 
 def gauss_legendre(size: int, dtype: Any) -> tuple[Any, Any]:
@@ -133,7 +135,7 @@ def _root(
 ) -> Array:
     """The zeros of an elementwise function, by Newton's method with bisection as a safeguard."""
 
-    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(carry: Any) -> Any:
         x, low, high, _, turns = carry
         value, slope = jax.jvp(falling, (x,), (jnp.ones_like(x),))
         low, high = jnp.where(value >= 0, x, low), jnp.where(value > 0, high, x)
@@ -161,7 +163,7 @@ def _horizon(losses: _Losses) -> Int[Array, ""]:
         late = (scale * (slopes[0] - slopes[1]) / 4 + _OVERSHOOT) ** 2
         return math.pi**2 / 8 * (1 / early + 1 / late)
 
-    stages = np.concatenate([[0], np.geomspace(1, LONGEST + 1, 127)]).astype(losses.gaps.dtype)
+    stages: Any = np.concatenate([[0], np.geomspace(1, LONGEST + 1, 127)]).astype(losses.gaps.dtype)
     hazard = jnp.cumsum(jax.vmap(rate)(stages[1:]) * np.diff(stages))
     reached = jnp.interp(_HAZARD, hazard, stages[1:], right=2.0 * LONGEST)
     return jnp.ceil(jnp.nan_to_num(reached, nan=2.0 * LONGEST)).astype(jnp.int32) + 8
@@ -207,13 +209,13 @@ def _step_back(losses: _Losses, stage: Stage) -> Stage:
     return earlier._replace(ends=ends, centre=centre)
 
 
-def knot_position(n: Array, dense: int) -> Array:
+def knot_position(n: Array, dense: Array) -> Array:
     """Where stage n lies in a table of boundaries."""
     return jnp.where(n <= dense, n, dense * (1 + jnp.log(jnp.maximum(n, dense) / dense)))
 
 
 def _knots() -> np.ndarray:
-    position = np.arange(int(DENSE * (1 + math.log(LONGEST / DENSE))) + 2)
+    position = np.arange(KNOTS)
     return np.where(position <= DENSE, position, DENSE * np.exp(position / DENSE - 1))
 
 

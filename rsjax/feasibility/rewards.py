@@ -224,5 +224,6 @@ def _reversal(z: Values, ratio: Values) -> Values:
     """`cdf(-|z|) - 2 T(z, 1 / ratio)` with Owen's T, as one integral in which nothing cancels."""
     unit, weights = gauss_legendre(32, z.dtype)
     widest = jnp.arctan(ratio)[..., None]
-    integrand = jnp.exp(-0.5 * z[..., None] ** 2 / jnp.sin(widest * unit**2) ** 2)
-    return jnp.sum(integrand * (2 * unit * weights * widest), axis=-1) / math.pi
+    steepness = -0.5 / jnp.sin(widest * unit**2) ** 2
+    integrand = jnp.exp(z[..., None] ** 2 * steepness)
+    return jnp.matmul(integrand, unit * weights, precision="highest") * widest[..., 0] * 2 / math.pi

@@ -67,49 +67,48 @@ class UtilityOutlook(NamedTuple):
         """The variance of the change in expected merit, over the squared gap to the rival."""
         variance = jnp.sum(_per_chance(self.shift, self.chance) * self.shift, axis=-1)
         # Without a floor, two equal alternatives would draw every sample for ever.
-        floor = FLOOR * self.merit.max() ** 2 + jnp.finfo(variance.dtype).tiny ** 0.5
+        floor = 1e-6 * self.merit.max() ** 2 + jnp.finfo(variance.dtype).tiny ** 0.5
         return variance / (self._gap()[:, None] ** 2 + floor)
-
-
-FLOOR = 1e-5
 
 
 class BestOutlook(NamedTuple):
     """Rule II: select the alternative most likely to be best, the lower index winning ties.
 
     Attributes:
-        below: `P(level < l)` of each alternative, given each magnitude of each attribute.
+        cdf: Each alternative's `P(level <= l)`.
+        given: The same, given each magnitude of each attribute.
     """
 
-    below: Float[Array, "m k x l"]
+    cdf: Float[Array, "m l"]
+    given: Float[Array, "m k*x l"]
 
     @classmethod
     def row(cls, task: MultiAttributeTask, beliefs: Float[Array, "k x"]) -> "BestOutlook":
         """The tables of one alternative."""
         assert task.levels is not None
-        return cls(jnp.stack([task.levels.below(beliefs, j) for j in range(len(beliefs))]))
+        given = [task.levels.cdf(beliefs, j) for j in range(len(beliefs))]
+        return cls(dot(beliefs[0], given[0]), jnp.concatenate(given))
 
     def _futures(self, task: MultiAttributeTask, beliefs: Beliefs) -> tuple[Array, Array]:
-        """`P(h is best)`, and `P(h is best, outcome)` with axes `(i, attribute, outcome, h)`."""
-        m, k, x, size = self.below.shape
-        contest = _Contest.of(jnp.sum(beliefs[:, 0, :, None] * self.below[:, 0], axis=1))
-        given = dot(self.below.reshape(m, k * x, size), contest.weights().swapaxes(1, 2))
-        joint = beliefs[..., None] * given.reshape(m, k, x, m)
-        return contest.wins.sum(axis=1), jax.vmap(task.scales.by_outcome)(joint)
+        """`P(h is best)`, and `P(h is best, outcome)` with axes `(attribute, outcome, h, i)`."""
+        (m, k, x), contest = beliefs.shape, _Contest.of(self.cdf)
+        given = jnp.einsum("ixl,ihl->xhi", self.given, contest.weights(), precision="highest")
+        joint = given.reshape(k, x, m, m) * beliefs.transpose(1, 2, 0)[:, :, None]
+        return contest.wins.sum(axis=1), task.scales.by_outcome(joint)
 
     def gains(self, task: MultiAttributeTask, beliefs: Beliefs) -> tuple[Array, Array]:
         """The best probability now, and how much each measurement raises its expectation."""
         now, joint = self._futures(task, beliefs)
-        best = joint.max(axis=-1)
-        gain = best - jnp.sum(joint * _is_leader(now), axis=-1)
-        return now.max(), jnp.sum(jnp.where(gain > noise_floor(best), gain, 0), axis=-1)
+        best = joint.max(axis=2)
+        gain = best - joint[:, :, jnp.argmax(now)]
+        return now.max(), jnp.sum(jnp.where(gain > noise_floor(best), gain, 0), axis=1).T
 
     def sway(self, task: MultiAttributeTask, beliefs: Beliefs) -> Float[Array, "m k"]:
         """The variances of the changes in all the probabilities of being best, summed."""
         now, joint = self._futures(task, beliefs)
-        chance = joint.sum(axis=-1, keepdims=True)
-        shift = joint - chance * now
-        return jnp.sum(_per_chance(shift, chance) * shift, axis=(-2, -1))
+        chance = joint.sum(axis=2, keepdims=True)
+        shift = joint - chance * now[:, None]
+        return jnp.sum(_per_chance(shift, chance) * shift, axis=(1, 2)).T
 
 
 class _Contest(NamedTuple):
@@ -126,20 +125,20 @@ class _Contest(NamedTuple):
     wins: Float[Array, "h l"]
 
     @classmethod
-    def of(cls, below: Float[Array, "m l+1"]) -> "_Contest":
-        i, h = _index_pair(len(below))
-        beaten = jnp.where(i == h, 1, jnp.where(i < h, below[:, None, :-1], below[:, None, 1:]))
+    def of(cls, cdf: Float[Array, "m l"]) -> "_Contest":
+        (i, h), below = _index_pair(len(cdf)), jnp.pad(cdf[:, :-1], [(0, 0), (1, 0)])
+        beaten = jnp.where(i == h, 1, jnp.where(i < h, below[:, None], cdf[:, None]))
         unbeaten = beaten.prod(axis=0)
-        return cls(beaten, unbeaten, jnp.maximum(jnp.diff(below), 0) * unbeaten)
+        return cls(beaten, unbeaten, jnp.maximum(cdf - below, 0) * unbeaten)
 
-    def weights(self) -> Float[Array, "i h l+1"]:
-        """`P(h is best)` as a linear function of i's own `P(level < l)`."""
+    def weights(self) -> Float[Array, "i h l"]:
+        """`P(h is best)` as a linear function of i's own `P(level <= l)`."""
         i, h = _index_pair(len(self.wins))
         # Where i is never beaten, no belief that a measurement can lead to is beaten either.
         possible = self.beaten > 1e-30
         without_i = jnp.where(possible, self.wins / jnp.where(possible, self.beaten, 1), 0)
-        terms = jnp.where(i == h, self.unbeaten, without_i)
-        strict, weak = (jnp.pad(terms, [(0, 0), (0, 0), side]) for side in ((0, 1), (1, 0)))
+        weak = jnp.where(i == h, self.unbeaten, without_i)
+        strict = jnp.pad(weak[..., 1:], [(0, 0), (0, 0), (0, 1)])
         return jnp.where(i == h, weak - strict, jnp.where(i < h, strict, weak))
 
 
@@ -157,8 +156,8 @@ def prob_best(task: MultiAttributeTask, beliefs: Beliefs) -> Float[Array, " m"] 
     levels = task.levels
     if levels is None:
         return None
-    below = jax.lax.map(lambda row: dot(row[0], levels.below(row, 0)), beliefs)
-    return _Contest.of(below).wins.sum(axis=1)
+    cdf = jax.lax.map(lambda row: dot(row[0], levels.cdf(row, 0)), beliefs)
+    return _Contest.of(cdf).wins.sum(axis=1)
 
 
 OUTLOOKS: dict[str, type[UtilityOutlook] | type[BestOutlook]] = {

@@ -16,6 +16,8 @@ from rsjax.multiattribute.task import MultiAttributeTask
 from rsjax.numerics.arrays import as_count, put
 from rsjax.numerics.random import argmax
 
+_TIE = 1e-9  # Values of F this close, relatively, tie in either precision.
+
 
 class _State(NamedTuple):
     # Logs keep an unlikely magnitude from rounding to an impossible one. Each row's largest is 0.
@@ -125,7 +127,7 @@ class _Hybrid(_Bayesian):
 
     uniform: Int[Array, ""]
 
-    def __init__(self, goal: str = "utility", uniform: Any = 0) -> None:
+    def __init__(self, goal: str, uniform: Any) -> None:
         self.goal = checked_goal(goal)
         self.uniform = as_count(uniform, "uniform", minimum=0)
 
@@ -161,8 +163,13 @@ class Lookahead(_Hybrid):
         Attribute Selection Decisions".
     """
 
+    def __init__(self, goal: str = "utility", uniform: Any = 0) -> None:
+        super().__init__(goal, uniform)
+
     def _priorities(self, task: MultiAttributeTask, outlook: Any, beliefs: Array) -> Array:
-        return outlook.gains(task, beliefs)[1]
+        now, gains = outlook.gains(task, beliefs)
+        rounding = jnp.minimum(noise_floor(now), 1e-3 * gains.max())
+        return jnp.minimum(gains, gains.max() - jnp.maximum(rounding, _TIE * jnp.abs(now)))
 
 
 class VarianceLookahead(_Hybrid):
@@ -179,6 +186,9 @@ class VarianceLookahead(_Hybrid):
         goal: `"utility"` or `"best"`, which also sets the final selection.
         uniform: How many measurements to spread evenly first.
     """
+
+    def __init__(self, goal: str = "utility", uniform: Any = 0) -> None:
+        super().__init__(goal, uniform)
 
     def _priorities(self, task: MultiAttributeTask, outlook: Any, beliefs: Array) -> Array:
         return outlook.sway(task, beliefs)

@@ -93,7 +93,7 @@ class MultiAttribute(Problem):
         lists = [entry if isinstance(entry, list) else [entry] * k for entry in rows.values()]
         narrow = any(row.dtype == np.float32 for row in lists[0])
         scales = Scales(*lists)
-        m = as_source(source).size if simulated else len(truth)  # type: ignore[arg-type]
+        m = as_source(source).size if simulated else len(truth)
         assert m is not None
         sign = -1.0 if minimize else 1.0
         tables = tabulate(scales, value, utility, alternatives=m, sign=sign, narrow=narrow)
@@ -103,7 +103,7 @@ class MultiAttribute(Problem):
         if truth is not None:
             _check_truth(truth, m, scales)
         if not simulated:
-            source = _Measurements(m, False, truth, scales.errors, scales.error_probs)  # type: ignore[arg-type]
+            source = _Measurements(m, False, truth, scales.errors, scales.error_probs)
         self.source = source
 
     @property
@@ -126,12 +126,15 @@ class MultiAttribute(Problem):
         return {"pcs": correct, "eoc": jnp.where(correct, 0, loss), "samples": result.samples}
 
     def signature(self) -> Mapping[str, Any]:
-        scales = self.task.scales
+        # Code cannot be compared, so the utility is known by its means given each magnitude.
+        scales, merits = cast_floats((self.task.scales, self.task.merits), self.dtype)
+        uniform = _read_prior(None, 1, scales.sizes)[0]
         return {
             "alternatives": self.task.shape[0],
             "support": scales.support,
             "errors": scales.errors,
-            "minimize": bool(np.signbit(self.task.scale)),
+            "error_probs": scales.error_probs,
+            "utility": self.task.scale * merits.conditional(jnp.asarray(uniform)),
         }
 
 

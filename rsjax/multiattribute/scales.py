@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rsjax.numerics.arrays import as_floats, is_traced, require
 
 _PRINTING_ERROR = 0.011  # Thirds printed to two places sum to 0.99.
+_MOST_DENSE = 64  # Up to this many magnitudes, a matrix product beats a gather.
 _ROUNDING = 4e-6  # What float32 may do to a sum of decimals, relative to their size.
 
 
@@ -62,6 +63,7 @@ class Scales(eqx.Module):
         outcomes: The distinct values that a measurement can take.
         origin: The index of the magnitude that each error turns into each outcome.
         chance: The probability of that error, or 0 where there is no such magnitude.
+        likelihood: The same as a matrix of outcomes by magnitudes, where that is small.
         sizes: The lengths of the supports before padding.
     """
 
@@ -72,6 +74,7 @@ class Scales(eqx.Module):
     outcomes: Float[Array, "k w"]
     origin: Int[Array, "k w e"]
     chance: Float[Array, "k w e"]
+    likelihood: Float[Array, "k w x"] | None
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, supports: list[Array], errors: list[Array], probs: list[Array]) -> None:
@@ -92,9 +95,15 @@ class Scales(eqx.Module):
         self.outcomes, self.origin = stack_padded(outcomes, "edge"), stack_padded(origins)
         self.tolerance = namespace(tolerances).stack(tolerances)
         self.sizes = tuple(len(support) for support in supports)
+        self.likelihood = None
+        if max(self.sizes) <= _MOST_DENSE:
+            is_origin = self.origin[..., None] == np.arange(max(self.sizes))
+            self.likelihood = (self.chance[..., None] * is_origin).sum(axis=2)
 
     def by_outcome(self, values: Float[Array, "k x *more"]) -> Float[Array, "k w *more"]:
         """The sum over magnitudes of `values` times the likelihood of each outcome."""
+        if self.likelihood is not None:
+            return jnp.einsum("kwx,kx...->kw...", self.likelihood, values, precision="highest")
         gathered = values[np.arange(len(self.sizes))[:, None, None], self.origin]
         chance = self.chance.reshape(self.chance.shape + (1,) * (values.ndim - 2))
         return jnp.sum(gathered * chance, axis=2)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from rsjax.multiattribute.preferences import Additive, ExponentialUtility
 from rsjax.multiattribute.scales import Scales, namespace
-from rsjax.multiattribute.utilities import Levels, Separable, Tabulated, merit
+from rsjax.multiattribute.utilities import BLOCK, Levels, Separable, Tabulated, merit
 from rsjax.numerics.arrays import is_traced
 
 MOST_COMBINATIONS = 2**20
@@ -137,7 +137,8 @@ def _evaluate(
     # No trace may outlive its line: while one does, JAX keeps its NumPy constants in its precision.
     with jax.enable_x64(True):
         rounded = "f32" in str(trace())
-    with jax.enable_x64(jax.config.jax_enable_x64 or not rounded), jax.ensure_compile_time_eval():
+    wide = jnp.result_type(float) == np.float64 or not rounded
+    with jax.enable_x64(wide), jax.ensure_compile_time_eval():
         host: Any = np.asarray(jax.vmap(at)(jnp.asarray(np.array(points), float)))
     if not np.isfinite(host).all():
         where = np.argwhere(~np.isfinite(host))[0]
@@ -168,7 +169,7 @@ def _rank(evaluated: _Evaluated, sign: float) -> tuple[Array, Array]:
 
 def _group(level: Array, count: int, alternatives: int) -> Levels | None:
     """The levels, in the compact form that `Levels` describes."""
-    count = 32 * math.ceil(count / 32)  # Similar value functions then share compiled programs.
+    count = BLOCK * math.ceil(count / BLOCK)
     if alternatives * (level.ndim * max(level.shape) + alternatives) * count > MOST_ENTRIES:
         return None
     xp, groups, levels = namespace(level), [], []
@@ -177,7 +178,8 @@ def _group(level: Array, count: int, alternatives: int) -> Levels | None:
         group: Any = np.arange(len(rows))
         if xp is np:
             rows, group = np.unique(rows, axis=0, return_inverse=True)
-            rows = np.pad(rows, [(0, -len(rows) % 32), (0, 0)])
+            # Rounded sizes let similar value functions share compiled programs.
+            rows = np.pad(rows, [(0, -len(rows) % BLOCK), (0, 0)])
         groups.append(group.ravel().astype(np.int32))
         levels.append(rows)
     return Levels(tuple(groups), tuple(levels), count)

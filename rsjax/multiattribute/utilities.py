@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rsjax.multiattribute.scales import namespace, stack_padded
 
 dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+BLOCK = 32
 
 
 def merit(shortfall: Array, aversion: Array | None) -> Array:
@@ -88,18 +89,25 @@ class Levels(eqx.Module):
     Attributes:
         groups: By attribute, the group of each combination of the other attributes.
         levels: By attribute, the level of each group with each magnitude.
-        count: The number of levels, or a little more.
+        count: The number of levels, rounded up to a multiple of `BLOCK`.
     """
 
     groups: tuple[Int[Array, " others"], ...]
     levels: tuple[Int[Array, "groups x"], ...]
     count: int = eqx.field(static=True)
 
-    def below(self, beliefs: Float[Array, "k x"], attribute: int) -> Float[Array, "x count+1"]:
-        """`P(level < l)` for one alternative, given each magnitude of an attribute."""
+    def cdf(self, beliefs: Float[Array, "k x"], attribute: int) -> Float[Array, "x count"]:
+        """`P(level <= l)` for one alternative, given each magnitude of an attribute."""
         vectors = [row[: table.shape[1]] for row, table in zip(beliefs, self.levels, strict=True)]
         levels, size = self.levels[attribute], len(vectors.pop(attribute))
         mass = jnp.zeros(len(levels), beliefs.dtype)
         mass = mass.at[self.groups[attribute]].add(_outer(vectors, beliefs.dtype))
-        pmf = jnp.zeros((beliefs.shape[1], self.count + 1), beliefs.dtype)
-        return pmf.at[jnp.arange(size), levels + 1].add(mass[:, None]).cumsum(axis=1)
+        pmf = jnp.zeros((beliefs.shape[1], self.count), beliefs.dtype)
+        return _cumulative(pmf.at[jnp.arange(size), levels].add(mass[:, None]))
+
+
+def _cumulative(pmf: Float[Array, "x count"]) -> Float[Array, "x count"]:
+    """`cumsum` along rows, as products with a triangle, which is several times faster."""
+    within = dot(pmf.reshape(len(pmf), -1, BLOCK), jnp.tri(BLOCK, dtype=pmf.dtype).T)
+    before = jnp.pad(within[:, :-1, -1], [(0, 0), (1, 0)]).cumsum(axis=1)
+    return (within + before[..., None]).reshape(pmf.shape)
