@@ -11,8 +11,8 @@ from rsjax.engine.sources import External, JaxSimulator, PythonSimulator
 from rsjax.engine.status import ObservationError, SimulatorError, Status
 from rsjax.engine.study import Study
 from rsjax.numerics.random import argmax
-from rsjax.selection import Selection
-from rsjax.stats import utilities
+from rsjax.selection import Selection, allocate, tune
+from rsjax.stats import rates, utilities
 from rsjax.stats.improvement import expected_improvement
 from rsjax.stats.information import delta_variance, fisher_information
 

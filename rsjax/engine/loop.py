@@ -82,15 +82,20 @@ def conclude(policy: Policy, task: Any, state: Any, keys: Keys, spent: Any, stat
     return dataclasses.replace(result, samples=jnp.asarray(spent, jnp.int32), status=status)
 
 
+def instantiate(plan: Plan, keys: Keys) -> tuple[Problem, Policy, Any]:
+    """One replication's problem, policy and budget, in the problem's precision."""
+    problem = plan.problem if isinstance(plan.problem, Problem) else plan.problem(keys.instance)
+    budget: Any = plan.budget if problem.static_budget else jnp.asarray(plan.budget, jnp.int32)
+    policy = plan.policy if plan.prepared else plan.policy.prepare(problem.task, budget)
+    return *cast_floats((problem, policy), problem.dtype), budget
+
+
 def play(plan: Plan, key: PRNGKeyArray, checkpoints: Int[Array, " c"] | None = None) -> Outcome:
     """Run one replication to its end, scoring it at each checkpoint on the way."""
     keys = Keys.split(key)
-    problem = plan.problem if isinstance(plan.problem, Problem) else plan.problem(keys.instance)
-    policy = plan.policy if plan.prepared else plan.policy.prepare(problem.task, plan.budget)  # type: ignore[arg-type]
+    problem, policy, budget = instantiate(plan, keys)
     dtype = problem.dtype
-    problem, policy = cast_floats((problem, policy), dtype)
     task, actions, blank = problem.task, problem.actions, problem.actions.placeholder(dtype)
-    budget: Any = plan.budget if problem.static_budget else jnp.asarray(plan.budget, jnp.int32)
 
     def step(carry: _Carry) -> _Carry:
         action = checked_ask(policy, task, carry.state, substream(keys.ask, 0, carry.spent), blank)

@@ -1,46 +1,107 @@
 """`replicate`: many independent runs as one compiled program."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from rsjax.engine.batching import play_chunk
+from rsjax.display.progress import progress_bar
+from rsjax.engine.batching import Job, chunk_size_for, play_all
 from rsjax.engine.estimates import Replications
-from rsjax.engine.loop import raise_on_failure
-from rsjax.engine.plan import make_plan
-from rsjax.numerics.arrays import as_size, is_traced
-from rsjax.numerics.random import key_words
-
-_chunk = eqx.filter_jit(play_chunk)
+from rsjax.engine.loop import Keys, raise_on_failure
+from rsjax.engine.plan import Sampler, check_runnable, make_plan
+from rsjax.engine.protocols import Policy, Problem
+from rsjax.engine.run import run
+from rsjax.numerics.arrays import as_size, cast_floats, concrete, is_traced
+from rsjax.numerics.random import as_key, key_words
 
 
 def replicate(
-    problem,
-    policy=None,
+    problem: Problem | Sampler,
+    policy: Policy | None = None,
     *,
-    budget=None,
-    replications,
-    key,
-    checkpoints=None,
-    trace=False,
-    chunk_size=None,
-):
+    budget: Any = None,
+    replications: int,
+    key: Any,
+    checkpoints: Any = None,
+    trace: bool = False,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Replications:
+    """Run a policy many times, and score each run against the truth.
+
+    The runs are one compiled program, vmapped in chunks and spread over all devices, and it works
+    under `jit` and `vmap`. A replication's random numbers depend only on the key and its index.
+    A `PythonSimulator` is run one observation at a time.
+
+    Args:
+        problem: A problem, or a jittable function from a key to a fresh one for each replication.
+        policy: By default the recommended one.
+        budget: The number of observations in a run; a cap for a policy that stops by itself.
+        replications: The number of runs.
+        key: An int seed or a JAX key.
+        checkpoints: Increasing numbers of observations at which to score each run on its way;
+            the scores are in `.curves`.
+        trace: Record every action and observation in `.results.trace`.
+        chunk_size: Replications a device at a time; by default chosen for the back end.
+        devices: By default all, including other hosts' under `jax.distributed`.
+        progress: Whether to show a bar; by default, for long work on a terminal.
+
+    Raises:
+        ObservationError: A run met an unusable observation or estimate. Under `jit` or `vmap`,
+            its metrics are NaN and its `status` is set instead.
+
+    Example:
+        >>> import rsjax as rs
+        >>> problem = rs.catalog.normal_designs()
+        >>> reps = rs.replicate(problem, rs.selection.OCBA(), budget=1000, replications=500, key=0)
+        >>> bool(reps["pcs"].mean > 0.95), reps.results.counts.shape
+        (True, (500, 10))
+    """
     plan, example = make_plan(problem, policy, budget, trace=trace)
+    check_runnable(example)
     count = as_size(replications, "replications")
-    size = chunk_size or min(256, 1 << (count - 1).bit_length())
-    marks = None if checkpoints is None else np.asarray(checkpoints, np.int32)
-    parts = [
-        _chunk(plan, key_words(key), marks, np.arange(i, i + size, dtype=np.int32))
-        for i in range(0, count, size)
-    ]
-    xp = jax.numpy if is_traced(parts[0]) else np
-    outcome = jax.tree.map(
-        lambda *x: xp.concatenate(x)[:count] if eqx.is_array(x[0]) else x[0], *parts
-    )
-    if xp is np:
+    marks = None if checkpoints is None else _as_checkpoints(checkpoints, plan.budget)
+    with progress_bar(count, "run", progress) as bar:
+        if not example.source.jittable:
+            if marks is not None or trace:
+                raise ValueError("checkpoints and trace need a distribution or a JaxSimulator.")
+            return _replicate_in_python(problem, policy, budget, count, key, bar.update)
+        job, chosen = Job(plan, key_words(key), marks), devices or jax.devices()
+        if chunk_size is None:
+            chunk_size = chunk_size_for(job, count, chosen, example.narrow)
+        size = as_size(chunk_size, "chunk_size")
+        outcome = play_all(job, count, size, chosen, example.narrow, bar.update)
+    if not is_traced(outcome):
         raise_on_failure(example, outcome)
     results = dataclasses.replace(outcome.result, names=example.source.names)
     return Replications(results, marks, outcome.metrics, outcome.curves)
+
+
+def _as_checkpoints(given: Any, budget: Any) -> Any:
+    if is_traced(given):
+        return given.astype(np.int32)
+    marks = np.array([as_size(mark, "each checkpoint", 0) for mark in np.ravel(given)], np.int32)
+    limit = concrete(budget)
+    if not len(marks) or np.any(np.diff(marks) <= 0) or (limit is not None and marks[-1] > limit):
+        raise ValueError(f"checkpoints must increase and lie within the budget, but are {marks}.")
+    return marks
+
+
+def _replicate_in_python(
+    problem: Problem | Sampler, policy: Policy | None, budget: Any, count: int, key: Any, advance: Callable[[int], Any]
+) -> Replications:
+    rows = []
+    for index in range(count):
+        own = jax.random.fold_in(as_key(key), index)
+        instance = problem if isinstance(problem, Problem) else problem(Keys.split(own).instance)
+        result = run(instance, policy, budget=budget, key=own, progress=False)
+        with jax.enable_x64(True):
+            scores = cast_floats(instance, np.float64).score(None, cast_floats(result, np.float64))
+            rows.append((result, {name: np.float64(value) for name, value in scores.items()}))
+        advance(1)
+    results, metrics = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+    return Replications(results, None, metrics, {})

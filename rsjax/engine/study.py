@@ -20,7 +20,8 @@ from rsjax.engine.plan import make_plan
 from rsjax.engine.protocols import Policy, Problem, Trace
 from rsjax.engine.sources import DistributionSource
 from rsjax.engine.status import ObservationError
-from rsjax.numerics.arrays import as_size, is_traced, to_host
+from rsjax.engine.stepper import in_float64
+from rsjax.numerics.arrays import as_size, is_transformed, to_host
 
 
 class Study:
@@ -69,7 +70,7 @@ class Study:
             )
         if stop is not None and not callable(stop):
             raise TypeError(f"stop must be a function of the result, not {stop!r}.")
-        if is_traced((problem, policy, budget, key, jax.numpy.zeros(()))):
+        if is_transformed((problem, policy, budget, key)):
             raise TypeError(
                 "A Study, a journal or a PythonSimulator runs in Python, so not under jit, vmap "
                 "or grad. Use a numpyro distribution or a JaxSimulator there."
@@ -81,7 +82,7 @@ class Study:
         with jax.enable_x64(True):
             plan, _ = make_plan(problem, policy, budget)
             if path is not None:
-                self._journal = Journal(path, _signature(problem))
+                self._journal = Journal(path, in_float64(_signature, problem))
             try:
                 earlier = self._journal.entries if self._journal else []
                 if len(earlier) > plan.budget:  # A smaller budget must not hide observations.

@@ -17,6 +17,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_transformed(tree: Any) -> bool:
+    """Whether `tree` is traced, or the caller is being compiled, which would trace its results."""
+    return is_traced((tree, jax.device_put(0)))
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None while it is traced."""
     return None if is_traced(value) else np.asarray(value)
@@ -104,7 +109,7 @@ def require(value: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
 def float_dtype(tree: Any) -> np.dtype:
     """The precision that JAX would give arithmetic on the floating leaves of `tree`."""
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
-    return jnp.result_type(*dtypes, float)
+    return jnp.result_type(*map(jax.dtypes.canonicalize_dtype, dtypes), float)
 
 
 def cast_floats(tree: Tree, dtype: Any) -> Tree:

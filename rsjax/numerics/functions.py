@@ -1,34 +1,42 @@
-"""Users' functions as pytrees."""
+"""Pytrees that hold functions, in a form that plain `jax.jit` can take and return."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 
 
-class Function(eqx.Module):
-    """A callable with its arrays as leaves and all else static, so that plain `jit` can return it."""
+class Flat(eqx.Module):
+    """A pytree with its arrays as leaves and all else static.
+
+    It is flattened once, so passing it to `jit` many times costs far less than walking modules.
+    """
 
     arrays: list[Any]
     others: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        leaves, self.structure = jax.tree.flatten(function)
+    def __init__(self, tree: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(tree)
         self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         self.others = tuple(None if eqx.is_array(leaf) else _hashable(leaf) for leaf in leaves)
 
     @property
-    def original(self) -> Callable[..., Any]:
-        """The callable that was given."""
+    def tree(self) -> Any:
+        """The pytree that was given."""
         leaves = [b if a is None else a for a, b in zip(self.arrays, self.others, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
 
+
+class Function(Flat):
+    """A user's callable."""
+
     def __call__(self, *arguments: Any) -> Any:
-        return self.original(*arguments)
+        return self.tree(*arguments)
 
 
 def _hashable(leaf: Any) -> Any:
     """A callable dataclass has no hash, which a static value needs."""
-    return (lambda *arguments: leaf(*arguments)) if leaf.__hash__ is None else leaf
+    if callable(leaf) and leaf.__hash__ is None:
+        return lambda *arguments: leaf(*arguments)
+    return leaf

@@ -42,8 +42,8 @@ def substream(key: PRNGKeyArray, stream: ArrayLike, position: ArrayLike) -> PRNG
     come from `split` or `fold_in`, or its substreams would overlap those of the next seed.
     """
     words = jax.random.key_data(key)
-    offsets = jnp.stack([jnp.asarray(x).astype(jnp.uint32) for x in (stream, position)])
-    return jax.random.wrap_key_data(words + offsets, impl=_THREEFRY)
+    moved = [words[n] + jnp.asarray(x).astype(jnp.uint32) for n, x in enumerate((stream, position))]
+    return jax.random.wrap_key_data(jnp.stack(moved), impl=_THREEFRY)
 
 
 def sibling(key: PRNGKeyArray) -> PRNGKeyArray:
@@ -81,17 +81,19 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array
     return 2**0.5 * jax.lax.erf_inv(2 * uniform(key, shape, dtype) - 1)
 
 
-def _scramble(word: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
+def _scramble(word: Any) -> Any:
+    """MurmurHash3's finaliser, a bijection of 32-bit words."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
     return word ^ (word >> 16)
 
 
 def priorities(key: PRNGKeyArray, size: int) -> UInt32[Array, " size"]:
-    """Distinct numbers in a random order: a hash of the key and the position."""
+    """Distinct numbers in a random order, at two operations each."""
     words = jax.random.key_data(key)
     salt = _scramble(_scramble(words[0] + np.uint32(0x9E3779B9)) + words[1])
-    return _scramble(salt + jnp.arange(size, dtype=jnp.uint32) * np.uint32(0x9E3779B9))
+    factor = _scramble(salt + np.uint32(0x9E3779B9)) | 1
+    return (_scramble(np.arange(1, size + 1, dtype=np.uint32)) ^ salt) * factor
 
 
 def argmax(values: Float[Array, "*shape"], key: PRNGKeyArray) -> Int[Array, ""]:

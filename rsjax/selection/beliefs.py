@@ -1,10 +1,12 @@
 """The joint posterior of all alternatives' utilities."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from rsjax.numerics import random
@@ -39,6 +41,23 @@ class Beliefs(eqx.Module):
             lambda summary, i: utility_moments(task.posterior_of(summary, i, prior), task.utility_of(i)),
             self.summaries,
         )
+
+    def medians(self) -> Float[Array, " k"]:
+        """Each utility's median over a symmetric set of normal scores that all of them share."""
+        task, prior = self.task, self.prior
+        if isinstance(prior, JointPrior):
+            return self.joint_normal()[0]
+        # A Kronecker sequence, spread evenly in any dimension; 0 and the mirror images join it.
+        steps = np.array([1 / 62, *(0.618034 * np.sqrt(np.arange(1, len(task.family.free))))])
+        half = np.vectorize(NormalDist().inv_cdf)((np.arange(31)[:, None] + 0.5) * steps % 1)
+        scores = jnp.asarray(np.vstack([half, 0 * half[:1], -half]), task.dtype)
+
+        def one(summary: Summary, index: Array) -> Array:
+            posterior, utility = task.posterior_of(summary, index, prior), task.utility_of(index)
+            values = jax.vmap(lambda z: utility(posterior.at(z)))(scores)
+            return jnp.sort(jnp.where(jnp.isnan(values), -jnp.inf, values))[len(half)]
+
+        return task.each(one, self.summaries)
 
     def joint_normal(self) -> tuple[Float[Array, " k"], Float[Array, "k k"], Float[Array, " k"]]:
         """Under a correlated prior: the mean, the covariance, and each observation's variance."""

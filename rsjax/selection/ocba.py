@@ -4,34 +4,19 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from rsjax.numerics.random import argmax, sibling
 from rsjax.selection.policy import ScorePolicy
-from rsjax.selection.ratios import closeness, normalised, ocba_ratios, subset_ratios
+from rsjax.selection.ratios import closeness, guarded_variance, normalised, ocba_ratios, sole_leader, subset_ratios
 from rsjax.selection.state import State
 from rsjax.selection.task import Task
 from rsjax.stats.families import Summary
 
 
-def guarded_variance(state: State) -> Float[Array, " k"]:
-    """The variances, where one that is exactly zero borrows a shrinking share of the others'.
-
-    A few equal observations, or a utility that moves in steps, must not starve an alternative.
-    """
-    borrowed = jnp.mean(state.variance) / jnp.maximum(state.counts, 1)
-    return jnp.where(state.variance > 0, state.variance, borrowed)
-
-
-def random_leader(value: Float[Array, " k"], key: PRNGKeyArray) -> Bool[Array, " k"]:
-    """A mask of one alternative with the largest value, drawn at random among ties."""
-    return jnp.arange(len(value)) == argmax(value, sibling(key))
-
-
-def _starvation(task: Task, state: State, variance: Array, horizon: Array, key: PRNGKeyArray) -> Array:
+def _starvation(task: Task, state: State, variance: Array, horizon: Array) -> Array:
     """How far each alternative is below its share of `horizon` observations."""
     if task.top == 1:
-        ratios = ocba_ratios(state.value, variance, random_leader(state.value, key))
+        ratios = ocba_ratios(state.value, variance, sole_leader(state.value))
     else:
         error = jnp.sqrt(variance / jnp.maximum(state.counts, 1))
         ratios = subset_ratios(state.value, variance, error, task.top)
@@ -60,7 +45,7 @@ class OCBA(ScorePolicy):
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         horizon = state.budget if self.published else state.spent + self.batch
-        return _starvation(task, state, state.variance, horizon, key)
+        return _starvation(task, state, state.variance, horizon)
 
 
 class UOCBA(ScorePolicy):
@@ -83,8 +68,8 @@ class UOCBA(ScorePolicy):
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         if self.published:
-            return _starvation(task, state, state.variance, state.budget, key)
-        return _starvation(task, state, guarded_variance(state), state.spent + self.batch, key)
+            return _starvation(task, state, state.variance, state.budget)
+        return _starvation(task, state, guarded_variance(state), state.spent + self.batch)
 
 
 class BudgetAdaptiveOCBA(ScorePolicy):
@@ -98,7 +83,7 @@ class BudgetAdaptiveOCBA(ScorePolicy):
     """
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
-        horizon, best = state.spent + self.batch, random_leader(state.value, key)
+        horizon, best = state.spent + self.batch, sole_leader(state.value)
         weights = adaptive_weights(state.value, guarded_variance(state), best, horizon)
         return weights * horizon - state.counts
 

@@ -1,7 +1,7 @@
 """`Selection`: find the alternative with the best utility."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -60,6 +60,7 @@ class Selection(Problem):
 
     task: Task
     truth: Float[Array, " k"] | None
+    narrow: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -134,14 +135,15 @@ class Selection(Problem):
         task = cast_floats(self.task, jnp.result_type(float))
         # Code cannot be compared, so the utility is known by its values at fixed parameters.
         probes = [_placeholders(task, position) for position in (-0.4, 0.7)]
-        values = [jax.vmap(lambda i, p=p: task.utility_of(i)(p))(jnp.arange(task.size)) for p in probes]
+        rows = jnp.arange(min(task.size, 100))
+        values = [jax.vmap(lambda i, p=p: task.utility_of(i)(p))(rows) for p in probes]
         return {
             "alternatives": task.size,
             "family": task.family.distribution.__name__,
             "known": self.task.known,
             "minimize": bool(task.sign < 0),
             "top": task.top,
-            "utility": np.asarray(values)[:, :100],
+            "utility": np.asarray(values),
         }
 
     def _check_utility(self) -> None:

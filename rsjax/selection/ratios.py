@@ -1,10 +1,41 @@
-"""The closed-form allocations of OCBA, written so that ties, zeros and extreme units are safe."""
+"""Gaps, variances and OCBA's ratios, written so that ties, zeros and extreme units are safe."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from rsjax.numerics.random import argmax, sibling
+from rsjax.selection.state import State
 
 Vector = Float[Array, " k"]
+
+
+def guarded_variance(state: State) -> Float[Array, " k"]:
+    """The variances, where one that is exactly zero borrows a shrinking share of the others'.
+
+    A few equal observations, or a utility that moves in steps, must not starve an alternative.
+    """
+    borrowed = jnp.mean(state.variance) / jnp.maximum(state.counts, 1)
+    return jnp.where(state.variance > 0, state.variance, borrowed)
+
+
+def random_leader(value: Float[Array, " k"], key: PRNGKeyArray) -> Bool[Array, " k"]:
+    """A mask of one alternative with the largest value, drawn at random among ties."""
+    return jnp.arange(len(value)) == argmax(value, sibling(key))
+
+
+def sole_leader(value: Vector) -> Bool[Array, " k"]:
+    """A mask of the largest value. In a tie it is empty, so that the tied are all each other's rivals."""
+    is_top = value == jnp.max(value)
+    return is_top & (jnp.sum(is_top.astype(value.dtype)) == 1)
+
+
+def lead(value: Vector) -> Vector:
+    """Each value minus the largest of the others."""
+    top = jnp.max(value)
+    is_top = value == top
+    runner_up = jnp.where(jnp.sum(is_top) > 1, top, jnp.max(jnp.where(is_top, -jnp.inf, value)))
+    return value - jnp.where(is_top, runner_up, top)
 
 
 def closeness(gap: Vector, rivals: Bool[Array, " k"]) -> Vector:

@@ -1,2 +1,15 @@
+"""The policy that is used when none is given."""
+
+from rsjax.selection.halving import SequentialHalving
 from rsjax.selection.ocba import UOCBA
-def recommended(task, crn): return UOCBA()
+from rsjax.selection.policy import SelectionPolicy
+from rsjax.selection.task import Task
+from rsjax.selection.thompson import TopTwoThompson
+
+_MANY = 100
+
+
+def recommended(task: Task, common_random_numbers: bool) -> SelectionPolicy:
+    if common_random_numbers or task.size > _MANY:
+        return SequentialHalving()
+    return UOCBA() if task.top > 1 else TopTwoThompson()

@@ -35,6 +35,18 @@ class PosteriorMean(eqx.Module):
         return _where_proper(beliefs, beliefs.moments()[0], state)
 
 
+class PosteriorMedian(eqx.Module):
+    """Select the best posterior median utility, taking each posterior as normal.
+
+    It is the plug-in choice for a monotone utility of one parameter. Near a utility's peak it
+    discounts an estimate that is uncertain, and unlike `PosteriorMean` it never rewards one.
+    """
+
+    def __call__(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+        beliefs = Beliefs(task, state.summaries, state.prior)
+        return _where_proper(beliefs, beliefs.medians(), state)
+
+
 class ProbabilityBest(eqx.Module):
     """Select the alternative likeliest to be best. Monotone changes of the utility do not matter.
 

@@ -45,7 +45,7 @@ def _as_weights(given: ArrayLike) -> Array:
     weights = as_floats(getattr(given, "weights", given), "weights")
     require(weights, lambda w: w >= 0, "weights must not be negative")
     require(weights, lambda w: np.sum(w) > 0, "weights must have a positive sum")
-    return weights
+    return weights / weights.mean()
 
 
 class Static(FixedPolicy):

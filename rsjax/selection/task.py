@@ -62,6 +62,10 @@ class Task(eqx.Module):
         mean = build(family.distribution, estimate).mean
         return self.sign * mean, build(family.distribution, spread).variance
 
+    def value_of(self, summary: Summary, index: Any) -> Array:
+        """An alternative's signed plug-in utility."""
+        return self.utility_of(index)(self.family.estimate(summary, take(self.known, index)))
+
     def estimate_of(self, summary: Summary, index: Any, *, guard: bool = False) -> tuple[Array, Array]:
         """An alternative's signed plug-in utility, and its delta-method variance times `n`.
 

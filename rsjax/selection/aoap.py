@@ -1,0 +1,48 @@
+"""The approximately optimal allocation policy."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from rsjax.numerics import random
+from rsjax.selection.policy import ScorePolicy
+from rsjax.selection.rates import positive
+from rsjax.selection.ratios import guarded_variance
+from rsjax.selection.state import State
+from rsjax.selection.task import Task
+
+
+class AOAP(ScorePolicy):
+    """Sample whatever most raises the smallest `gap**2 / variance` between a leader and a rival.
+
+    Peng, Chong, Chen and Fu's one-step lookahead (2018), with delta-method variances for any
+    utility. With `top=m` the pairs run between the best m and the rest.
+
+    Args:
+        n0: The first stage; see `ScorePolicy` for it, `n0_fraction`, `batch` and `rule`.
+    """
+
+    supports_top: ClassVar[bool] = True
+
+    def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+        variance = positive(guarded_variance(state), state.value)
+        counts = jnp.maximum(state.counts, 1)
+        error, hoped = variance / counts, variance / (counts + self.batch)
+        if task.top == 1:
+            leaders = random.argmax(state.value, random.sibling(key))[None]
+        else:
+            leaders = random.ranking(state.value, random.sibling(key))[: task.top]
+        is_leader = leaders[:, None] == jnp.arange(task.size)
+        gap, total = state.value[leaders, None] - state.value, error[leaders, None] + error
+        # A floor on the gap, so that in a tie the larger fall in variance still wins.
+        squared = jnp.maximum(gap**2, total * 1e-12)
+        squared = jnp.where(jnp.any(is_leader, axis=0), jnp.inf, squared)
+        separation = squared / total
+        # Only the hardest pair can raise the minimum. Pairs that tie with it count as one.
+        hardest = separation == jnp.min(separation)
+        rows, columns = jnp.any(hardest, axis=1, keepdims=True), jnp.any(hardest, axis=0)
+        after_leader = jnp.where(rows, squared / (hoped[leaders, None] + error), separation)
+        after_rival = jnp.where(columns, squared / (error[leaders, None] + hoped), separation)
+        scores = jnp.where(columns, jnp.min(after_rival), -jnp.inf)
+        return jnp.where(jnp.any(is_leader & rows, axis=0), jnp.min(after_leader), scores)

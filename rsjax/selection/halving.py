@@ -1,0 +1,95 @@
+"""Sequential halving."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from rsjax.numerics import random
+from rsjax.selection.state import State
+from rsjax.selection.static import FixedPolicy
+from rsjax.selection.task import Task
+from rsjax.stats.families import Summary
+
+
+class _Bracket(NamedTuple):
+    """The alternatives from most to least promising; the first `sizes[round]` are still in."""
+
+    order: Int[Array, " k"]
+    round: Int[Array, ""]
+    round_end: Int[Array, ""]
+    turn: Int[Array, ""]
+    words: UInt32[Array, "2"]
+
+
+class SequentialHalving(FixedPolicy):
+    """Spend an equal part of the budget on each round, and drop the worse half after it.
+
+    From Karnin, Koren and Somekh (2013), but ranking by the plug-in utility of all observations so
+    far. A step costs the same however many alternatives there are, so it suits very many.
+
+    Args:
+        rule: Replaces the final choice, which is the best of the last round.
+    """
+
+    def start(self, task: Task, budget: Int[Array, ""], key: PRNGKeyArray) -> State:
+        state = super().start(task, budget, key)
+        zero = jnp.zeros((), jnp.int32)
+        end = jnp.maximum(_round_end(task, state, zero), state.n0 * task.size)
+        order = random.ranking(state.value, key)
+        return state._replace(memory=_Bracket(order, zero, end, zero, jax.random.key_data(key)))
+
+    def ask(self, task: Task, state: State, key: PRNGKeyArray) -> Int[Array, ""]:
+        return state.memory.order[state.memory.turn]
+
+    def final_rule(self, task: Task) -> Callable[..., Array]:
+        return _best_survivor
+
+    def _store(self, task: Task, state: State, action: Array, summary: Summary) -> State:
+        state = super()._store(task, state, action, summary)
+        bracket, sizes = state.memory, jnp.asarray(_sizes(task))
+
+        def halve() -> _Bracket:
+            value = task.each(task.value_of, state.summaries)
+            # Data told unasked can leave an alternative unseen; it must not be dropped unseen.
+            value = jnp.where(state.counts < state.n0, jnp.inf, value)
+            alive = jnp.arange(task.size) < sizes[bracket.round]
+            key = random.substream(random.as_key(bracket.words), 0, state.spent)
+            scores = jnp.where(alive, jnp.nan_to_num(value[bracket.order]), -jnp.inf)
+            following = bracket.round + 1
+            return bracket._replace(
+                order=bracket.order[random.ranking(scores, key)],
+                round=following,
+                round_end=_round_end(task, state, following),
+                turn=jnp.zeros_like(bracket.turn),
+            )
+
+        turn = jnp.where(bracket.turn + 1 < sizes[bracket.round], bracket.turn + 1, 0)
+        ended = (state.spent >= bracket.round_end) & (bracket.round < len(sizes) - 1)
+        # The schedule is the same in every replication, so this stays a real branch under vmap.
+        return state._replace(memory=jax.lax.cond(ended, halve, lambda: bracket._replace(turn=turn)))
+
+
+def _sizes(task: Task) -> np.ndarray:
+    """How many alternatives take part in each round."""
+    sizes = [task.size]
+    while (half := -(-sizes[-1] // 2)) > task.top:
+        sizes.append(half)
+    return np.array(sizes, np.int32)
+
+
+def _round_end(task: Task, state: State, number: Array) -> Array:
+    """When a round that starts now ends: after whole passes over those who are in it."""
+    sizes = jnp.asarray(_sizes(task))
+    share = (state.budget - state.spent) // (len(sizes) - number)
+    return state.spent + share // sizes[number] * sizes[number]
+
+
+def _best_survivor(task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+    bracket = state.memory
+    alive = jnp.arange(task.size) < jnp.asarray(_sizes(task))[bracket.round]
+    alive = jnp.zeros(task.size, bool).at[bracket.order].set(alive)
+    return jnp.where(alive & (state.counts > 0), state.value, -jnp.inf)

@@ -1,0 +1,145 @@
+"""KN and KN++: selection with an indifference-zone guarantee."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from rsjax.numerics.arrays import as_count, as_fraction, as_positive, require, select
+from rsjax.selection.result import SelectionResult
+from rsjax.selection.state import State
+from rsjax.selection.static import FixedPolicy
+from rsjax.selection.task import Task
+
+_MOST_ALTERNATIVES = 5000
+
+
+class _Race(NamedTuple):
+    """Statistics of the paired differences over whole rounds, and the round in progress."""
+
+    alive: Bool[Array, " k"]
+    waiting: Bool[Array, " k"]
+    latest: Float[Array, " k"]
+    origin: Float[Array, ""]
+    means: Float[Array, " k"]
+    squares: Float[Array, "k k"]
+    rounds: Int[Array, ""]
+    finished: Bool[Array, ""]
+
+
+class KN(FixedPolicy):
+    """Sample all surviving alternatives in rounds, and eliminate those that fall too far behind.
+
+    If outputs are normal and the best mean leads by at least `delta`, it is selected with
+    probability at least `1 - alpha`, with or without common random numbers. It stops by itself.
+    If a budget stops it first, `result.guaranteed` is False. From Kim and Nelson, "A fully
+    sequential procedure for indifference-zone selection in simulation".
+
+    Args:
+        delta: The smallest difference in means that matters.
+        alpha: The allowed chance of a wrong selection.
+        n0: The first stage's observations of each alternative, at least 2.
+        update_variance: Keep updating the variances (KN++). That saves observations, and the
+            guarantee then holds only as `delta` tends to 0.
+        rule: Replaces the final choice, and with it the guarantee.
+    """
+
+    delta: Float[Array, ""]
+    alpha: Float[Array, ""]
+    n0: Int[Array, ""]
+    update_variance: bool = eqx.field(static=True)
+    supports_top: ClassVar[bool] = False
+    in_order: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        delta: ArrayLike,
+        alpha: ArrayLike = 0.05,
+        n0: int = 10,
+        *,
+        update_variance: bool = False,
+        rule: Callable[..., Array] | None = None,
+    ) -> None:
+        self.delta, self.alpha = as_positive(delta, "delta"), as_fraction(alpha, "alpha")
+        require(self.alpha, lambda a: a < 0.5, "alpha is the chance of error, and must be below 0.5")
+        self.n0 = as_count(n0, "n0", minimum=2)
+        self.update_variance, self.rule = bool(update_variance), rule
+
+    def prepare(self, task: Task, budget: Int[Array, ""]) -> Self:
+        if task.utility is not None:
+            raise ValueError(
+                "KN's guarantee is about means, so it takes no utility. Let the simulator return "
+                "the quantity to average, or use stop=GoodSelection(...) with another policy."
+            )
+        if task.size > _MOST_ALTERNATIVES:
+            raise ValueError(f"KN compares all pairs, so it takes at most {_MOST_ALTERNATIVES} alternatives.")
+        return super().prepare(task, budget)
+
+    def first_stage(self, task: Task, budget: Int[Array, ""]) -> Int[Array, ""]:
+        return self.n0
+
+    def start(self, task: Task, budget: Int[Array, ""], key: PRNGKeyArray) -> State:
+        state = super().start(task, budget, key)
+        everyone, zeros = jnp.ones(task.size, bool), state.value
+        squares = jnp.zeros((task.size, task.size), task.dtype)
+        race = _Race(everyone, everyone, zeros, zeros[0], zeros, squares, state.spent, jnp.asarray(False))
+        return state._replace(memory=race)
+
+    def ask(self, task: Task, state: State, key: PRNGKeyArray) -> Int[Array, ""]:
+        return jnp.argmax(state.memory.waiting).astype(jnp.int32)
+
+    def tell(self, task: Task, state: State, action: Array, y: Float[Array, ""]) -> State:
+        race = state.memory
+        origin = jnp.where(state.spent == 0, y, race.origin)
+        race = race._replace(
+            waiting=race.waiting.at[action].set(False),
+            latest=race.latest.at[action].set(task.sign * (y - origin)),
+            origin=origin,
+        )
+        race = jax.lax.cond(jnp.any(race.waiting), lambda race: race, self._screen, race)
+        return super().tell(task, state, action, y)._replace(memory=race)
+
+    def reserve(self, task: Task, state: State, action: Array) -> State:
+        race = state.memory
+        waiting = race.waiting.at[action].set(False)
+        return state._replace(memory=race._replace(waiting=select(jnp.any(waiting), waiting, race.alive)))
+
+    def done(self, task: Task, state: State) -> Bool[Array, ""]:
+        return state.memory.finished
+
+    def final_rule(self, task: Task) -> Callable[..., Array]:
+        return _best_survivor
+
+    def decide(self, task: Task, state: State, key: PRNGKeyArray) -> SelectionResult:
+        guaranteed = state.memory.finished & (self.rule is None)
+        return dataclasses.replace(super().decide(task, state, key), guaranteed=guaranteed)
+
+    def _screen(self, race: _Race) -> _Race:
+        """Close a round: update the statistics, and eliminate."""
+        rounds = race.rounds + 1
+        r = rounds.astype(race.means.dtype)
+        surprise = jnp.where(race.alive, race.latest - race.means, 0)
+        means = race.means + surprise / r
+        counted = rounds if self.update_variance else jnp.minimum(rounds, self.n0)
+        paired = (surprise[:, None] - surprise) ** 2 * ((r - 1) / r)
+        squares = race.squares + jnp.where(counted == rounds, paired, 0)
+        dof = jnp.maximum(counted - 1, 1)
+        h2 = dof * jnp.expm1(-2 / dof * jnp.log(2 * self.alpha / max(len(means) - 1, 1)))
+        width = jnp.maximum(h2 * squares / (dof * 2 * r * self.delta) - self.delta / 2, 0)
+        # The largest surviving mean is never beaten, so someone always survives.
+        beaten = jnp.any(race.alive & (means[:, None] < means - width), axis=1)
+        alive = race.alive & ~(beaten & (rounds >= self.n0))
+        # Once the region has closed, any survivors tie exactly.
+        undecided = jnp.any(alive & alive[:, None] & (width > 0))
+        finished = (rounds >= self.n0) & ~undecided
+        return _Race(alive, alive, race.latest, race.origin, means, squares, rounds, finished)
+
+
+def _best_survivor(task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+    race = state.memory
+    estimate = jnp.where(race.rounds > 0, race.means, state.value)
+    return jnp.where(race.alive & (state.counts > 0), estimate, -jnp.inf)

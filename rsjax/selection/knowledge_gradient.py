@@ -1,0 +1,144 @@
+"""The knowledge gradient, under independent or correlated beliefs."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from rsjax.numerics.arrays import as_floats, as_positive, one_each, put, require
+from rsjax.numerics.normal import log_loss
+from rsjax.selection.beliefs import Beliefs
+from rsjax.selection.policy import BayesianPolicy
+from rsjax.selection.ratios import lead
+from rsjax.selection.result import finite
+from rsjax.selection.rules import PosteriorMean
+from rsjax.selection.state import State
+from rsjax.selection.task import Task
+from rsjax.stats.families import Summary
+from rsjax.stats.priors import JointPrior, Prior
+from rsjax.stats.profiles import utility_moments
+
+
+class KnowledgeGradient(BayesianPolicy):
+    """Sample whatever most raises the best posterior expected utility, in expectation.
+
+    For the mean of a normal family with known variances this is exact, with independent or
+    correlated beliefs (Frazier, Powell and Dayanik, 2009). Otherwise the change in a posterior
+    mean is taken as normal.
+
+    Args:
+        prior: As for `EUI`. Or, for the mean of a normal family, a `dist.MultivariateNormal` over
+            all alternatives, as `kernel_prior` and `graph_prior` build; a step then costs O(k^3).
+        n0: The first stage; see `ScorePolicy` for it, `n0_fraction`, `batch` and `rule`.
+    """
+
+    supports_joint_prior: ClassVar[bool] = True
+
+    def prepare(self, task: Task, budget: Int[Array, ""]) -> Self:
+        if isinstance(self.prior, JointPrior):
+            normal = task.family.distribution is dist.Normal and "loc" in task.family.free
+            if task.utility is not None or not normal:
+                raise ValueError("A correlated prior serves only the mean of a normal family.")
+            if len(self.prior.mean) != task.size:
+                raise ValueError(
+                    f"The prior covers {len(self.prior.mean)} alternatives, not {task.size}."
+                )
+        return super().prepare(task, budget)
+
+    def start(self, task: Task, budget: Int[Array, ""], key: PRNGKeyArray) -> State:
+        state = super().start(task, budget, key)
+        if isinstance(state.prior, JointPrior):
+            return state
+        return state._replace(memory=task.each(lambda s, i: self._outlook(task, state, s, i), state.summaries))
+
+    def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+        if isinstance(state.prior, JointPrior):
+            mean, covariance, noise = Beliefs(task, state.summaries, state.prior).joint_normal()
+            spread = jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0) + noise / self.batch)
+            slopes = covariance / jnp.where(spread > 0, spread, 1)[:, None]
+            return jax.vmap(log_expected_gain, (None, 0))(mean, slopes)
+        mean, change = state.memory
+        return jnp.log(change) + log_loss(jnp.abs(lead(mean)) / change)
+
+    def final_rule(self, task: Task) -> Callable[..., Array]:
+        return PosteriorMean()
+
+    def _store(self, task: Task, state: State, action: Array, summary: Summary) -> State:
+        stored = super()._store(task, state, action, summary)
+        if isinstance(state.prior, JointPrior):
+            return stored
+        return stored._replace(memory=put(state.memory, action, self._outlook(task, state, summary, action)))
+
+    def _outlook(self, task: Task, state: State, summary: Summary, index: Array) -> tuple[Array, Array]:
+        """The posterior mean utility, and the standard deviation of its change over a batch."""
+        assert isinstance(state.prior, Prior)
+        posterior = task.posterior_of(summary, index, state.prior)
+        mean, variance = utility_moments(posterior, task.utility_of(index))
+        return finite(mean), finite(jnp.sqrt(variance * (self.batch / (posterior.weight + self.batch))))
+
+
+def log_expected_gain(heights: Float[Array, " k"], slopes: Float[Array, " k"]) -> Float[Array, ""]:
+    """`log(E[max(heights + slopes Z)] - max(heights))`, by walking the lines' upper envelope."""
+
+    def to_next_line(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        height, slope, total = carry
+        steeper = slopes > slope
+        crossing = jnp.where(steeper, (height - heights) / (slopes - slope), jnp.inf)
+        line = jnp.argmax(jnp.where(steeper & (crossing == jnp.min(crossing)), slopes, -jnp.inf))
+        gain = jnp.log(slopes[line] - slope) + log_loss(jnp.abs(crossing[line]))
+        return heights[line], slopes[line], jnp.logaddexp(total, jnp.nan_to_num(gain, nan=-jnp.inf))
+
+    flattest = jnp.min(slopes)
+    height = jnp.max(jnp.where(slopes == flattest, heights, -jnp.inf))
+    first = (height, flattest, jnp.full_like(height, -jnp.inf))
+    healthy = jnp.all(jnp.isfinite(heights + slopes))
+    return jax.lax.while_loop(lambda c: healthy & (c[1] < jnp.max(slopes)), to_next_line, first)[2]
+
+
+def kernel_prior(
+    features: ArrayLike, kernel: Callable[[Array, Array], Any], mean: ArrayLike = 0.0
+) -> dist.MultivariateNormal:
+    """A correlated prior in which alternatives with similar features have similar means.
+
+    Args:
+        features: Shape `(k,)` or `(k, d)`.
+        kernel: The covariance of two points of shape `(d,)`, such as `rs.kriging.Gaussian(1, 4)`.
+        mean: The prior mean, one number or one an alternative.
+    """
+    points = jnp.asarray(as_floats(features, "features"))
+    points = points.reshape(len(points), -1)
+    pair = getattr(kernel, "evaluate", kernel)
+    covariance = jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(points, points)
+    return _normal(mean, covariance.reshape(len(points), len(points)))
+
+
+def graph_prior(
+    similarity: ArrayLike, strength: ArrayLike = 1.0, *, scale: ArrayLike = 1.0, mean: ArrayLike = 0.0
+) -> dist.MultivariateNormal:
+    """A correlated prior with covariance `scale**2 (I + strength L)^-1`, for a graph's Laplacian L.
+
+    Args:
+        similarity: A symmetric, non-negative `(k, k)` matrix of edge weights.
+        strength: How strongly neighbours resemble each other.
+        scale: The prior standard deviation of an alternative with no neighbours.
+        mean: The prior mean, one number or one an alternative.
+    """
+    weights = as_floats(similarity, "similarity")
+    if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
+        raise ValueError(f"similarity must be a square matrix, not shape {weights.shape}.")
+    require(weights, lambda w: w >= 0, "similarity must not be negative")
+    require(weights, lambda w: np.isclose(w, w.T), "similarity must be symmetric")
+    laplacian = jnp.diag(jnp.sum(weights, axis=1)) - weights
+    precision = jnp.eye(len(weights)) + as_positive(strength, "strength") * laplacian
+    return _normal(mean, as_positive(scale, "scale") ** 2 * jnp.linalg.inv(precision))
+
+
+def _normal(mean: ArrayLike, covariance: Array) -> dist.MultivariateNormal:
+    # numpyro factorises the covariance, which a smooth kernel makes singular to rounding.
+    jitter = 4 * len(covariance) * jnp.finfo(covariance.dtype).eps * jnp.diag(jnp.diag(covariance))
+    center = jnp.asarray(one_each(as_floats(mean, "mean"), len(covariance), "mean"))
+    return dist.MultivariateNormal(center, (covariance + covariance.T) / 2 + jitter)
