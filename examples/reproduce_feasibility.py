@@ -4,6 +4,7 @@ Each cell stands beside the same policy solved to convergence. A plot then compa
 rewards at equal numbers of observations, by varying the cost.
 """
 
+import jax
 import numpyro.distributions as dist
 from matplotlib import pyplot
 from report import Report
@@ -15,9 +16,9 @@ REPLICATIONS = 10_000
 COST = 1e-3
 REWARDS = {"normal": NormalReward(importance=1.0), "0-1": ZeroOneReward(), "linear": LinearReward()}
 COSTS = {
-    "normal": [1e-2, 3e-3, COST, 4e-4],
-    "0-1": [6e-3, 2e-3, COST, 2.5e-4],
-    "linear": [COST, 3e-4, 1e-4, 2e-5],
+    "normal": [3e-3, 1.65e-3, COST, 6e-4, 3.3e-4],
+    "0-1": [2e-3, COST, 6e-4, 3.6e-4, 2e-4],
+    "linear": [COST, 3e-4, 1.5e-4, 7.5e-5, 3e-5],
 }
 
 # The published probability of a correct decision (PCD) and number of observations (OBS).
@@ -53,7 +54,7 @@ def table_2(report):
             rows.append([*cell, *figures, *grid[cell], *converged[cell]])
     sources = ["paper", "paper's grid", "converged"]
     report.table(
-        f"Table 2: BFD under each reward. {REPLICATIONS:,} replications a cell, ± one standard error.",
+        f"Table 2: BFD under each reward. {REPLICATIONS:,} runs a cell, ± one standard error.",
         ["reward", "precisions", *(f"{what}, {s}" for s in sources for what in ("PCD", "OBS"))],
         rows,
     )
@@ -117,4 +118,5 @@ def main():
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 2)  # Replications spread over the devices.
     main()

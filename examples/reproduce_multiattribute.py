@@ -14,7 +14,8 @@ from report import Report
 import rsjax as rs
 from rsjax.multiattribute import Lookahead, VarianceLookahead
 
-BUDGET, REPLICATIONS = 180, 256
+BUDGET = 180
+REPLICATIONS = {"utility": 512, "best": 128}
 UNIFORM = [0, 36, 72, 108, 144, 180]
 STAGES = np.arange(6, BUDGET + 1, 6)
 RULES = {"utility": "I", "best": "II"}
@@ -65,7 +66,7 @@ def instances(problem_set, value, risk_averse):
     return lambda key: rs.catalog.multi_attribute(key, problem_set, value, risk_averse)
 
 
-def measure(sampler, policy, replications=REPLICATIONS, checkpoints=None):
+def measure(sampler, policy, replications, checkpoints=None):
     return rs.replicate(
         sampler, policy, budget=BUDGET, replications=replications, key=0, checkpoints=checkpoints
     )
@@ -75,13 +76,15 @@ def tables(report):
     cells = {}
     for problem_set, uniform, column in itertools.product("AB", UNIFORM, COLUMNS):
         risk_averse, value, goal = column
-        reps = measure(instances(problem_set, value, risk_averse), Lookahead(goal, uniform))
+        sampler = instances(problem_set, value, risk_averse)
+        reps = measure(sampler, Lookahead(goal, uniform), REPLICATIONS[goal])
         cells[problem_set, uniform, column] = reps.metrics
 
     header = [f"{'averse' if a else 'neutral'}, value {v}, rule {RULES[g]}" for a, v, g in COLUMNS]
     report.text(
-        f"Each cell is the mean of {REPLICATIONS} fresh instances ± one standard error, and then "
-        "the published figure in brackets."
+        f"Each cell is the mean over fresh instances ({REPLICATIONS['utility']} under rule I and "
+        f"{REPLICATIONS['best']} under rule II) ± one standard error, with the published figure in "
+        "brackets."
     )
     kinds = [
         ("opportunity cost times 10,000", "eoc", 1e4, OPPORTUNITY_COST),
@@ -107,9 +110,9 @@ def recommended(report):
         "Uniform I": Lookahead(uniform=BUDGET),
     }
     sampler = instances("A", "A", False)
-    runs = {name: measure(sampler, policy, 2048, STAGES) for name, policy in policies.items()}
+    runs = {name: measure(sampler, policy, 1024, STAGES) for name, policy in policies.items()}
     report.table(
-        "The recommended policies on 2,048 fresh instances of set A, value A, risk-neutral.",
+        "The recommended policies on 1,024 fresh instances of set A, value A, risk-neutral.",
         ["policy", "correct selection", "opportunity cost", "allocation entropy"],
         [
             [name, reps["pcs"], reps["eoc"], rs.Estimate(reps.results.entropy)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +61,7 @@ class Feasibility(Problem):
 
     task: FeasibilityTask
     truth: Float[Array, " cells"] | None
+    narrow: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -51,8 +51,9 @@ class ContinuationRegion(eqx.Module):
         return (offsets[..., 1] - offsets[..., 0]) / 2
 
     def contains(self, mean: Any, n: Any) -> Bool[Array, "k *n"]:
-        """Whether sampling goes on at a posterior mean; it broadcasts against `bounds(n)`."""
-        (lower, upper), mean = self.bounds(n), as_floats(mean, "mean")
+        """Whether each system is sampled on at these posterior means, which broadcast with `n`."""
+        mean, n = jnp.broadcast_arrays(as_floats(mean, "mean"), _stages(n))
+        lower, upper = self.bounds(n)
         return (lower < mean) & (mean < upper)
 
 

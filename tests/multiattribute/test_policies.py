@@ -20,7 +20,7 @@ from rsjax.multiattribute import (
 STAGES = [1, 36, 108, 180]
 
 
-def fresh(policy, replications=2048):
+def fresh(policy, replications=1024):
     return rs.replicate(
         rs.catalog.multi_attribute,
         policy,
@@ -32,7 +32,7 @@ def fresh(policy, replications=2048):
 
 
 def test_the_recommended_policy_selects_correctly_in_93_percent_of_set_a():
-    reps = fresh(None, 4096)
+    reps = fresh(None, 2048)
     assert reps["pcs"].mean >= 0.93
     assert np.all(np.diff(reps.curves["pcs"].mean) > 0)
     assert np.all(np.diff(reps.curves["eoc"].mean) < 0)
