@@ -94,7 +94,8 @@ def main():
             compiling = f"{sum(first[:2]) - fitting - predicting:.1f}" if compiles else ""
             print(
                 f"| {points} | {name} | {fitting:.3g} | {fitting / baseline[0]:.2g} "
-                f"| {predicting:.2g} | {predicting / baseline[1]:.2g} | {error:.4f} | {compiling} |",
+                f"| {predicting:.2g} | {predicting / baseline[1]:.2g} "
+                f"| {error:.4f} | {compiling} |",
                 flush=True,
             )
 

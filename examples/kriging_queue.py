@@ -1,7 +1,8 @@
 """Kriging a simulated M/M/1 queue, whose noise grows with its load, and checking the intervals.
 
-One observation is the mean wait of 500 customers, by Lindley's recursion. The first customer's
-wait is drawn from the steady state, so the mean is exactly load / (1 - load).
+One observation is the mean wait in a run of Lindley's recursion. The first customer's wait is
+drawn from the steady state, so the mean is exactly load / (1 - load). Short runs give skewed and
+noisy outputs at high loads, where the fit then lags the steep rise and its intervals cover less.
 """
 
 import functools
@@ -12,17 +13,18 @@ import numpy as np
 
 import rsjax as rs
 
-CUSTOMERS, REPLICATIONS, EXPERIMENTS = 500, 40, 200
-LOADS = np.linspace(0.2, 0.85, 14)
+LOADS = np.repeat(np.linspace(0.2, 0.85, 14), 40)
+NEW_LOADS = np.linspace(0.2, 0.85, 100)
+EXPERIMENTS = 100
 
 
-def mean_wait(key, load):
+def mean_wait(key, load, customers):
     """One run of the queue, with service at rate 1."""
     busy_key, wait_key, service_key, arrival_key = jax.random.split(key, 4)
     busy = jax.random.bernoulli(busy_key, load)
     first = busy * jax.random.exponential(wait_key) / (1 - load)
-    services = jax.random.exponential(service_key, (CUSTOMERS,))
-    gaps = jax.random.exponential(arrival_key, (CUSTOMERS,)) / load
+    services = jax.random.exponential(service_key, (customers,))
+    gaps = jax.random.exponential(arrival_key, (customers,)) / load
 
     def customer(wait, change):
         return jnp.maximum(wait + change, 0), wait
@@ -30,32 +32,34 @@ def mean_wait(key, load):
     return jax.lax.scan(customer, first, services - gaps)[1].mean()
 
 
-@jax.jit
-def simulate(key, loads):
-    return jax.vmap(mean_wait)(jax.random.split(key, len(loads)), loads)
+@functools.partial(jax.jit, static_argnames="customers")
+def simulate(key, customers):
+    """One output for each entry of `LOADS`."""
+    keys = jax.random.split(key, len(LOADS))
+    return jax.vmap(lambda key, load: mean_wait(key, load, customers))(keys, LOADS)
 
 
-def coverage(fit, experiments):
-    """For each experiment, the share of loads whose 95% interval holds the true mean."""
-    x, new = np.repeat(LOADS, REPLICATIONS), np.linspace(LOADS[0], LOADS[-1], 100)
-    shares = []
-    for key in jax.random.split(jax.random.key(0), experiments):
-        mean, mse = fit(x, simulate(key, x)).predict(new)
-        shares.append(np.mean(np.abs(mean - new / (1 - new)) <= 1.96 * np.sqrt(mse)))
-    return rs.Estimate(np.array(shares))
+def covered(model):
+    """Whether the 95% interval holds the true mean, at each new load."""
+    mean, mse = model.predict(NEW_LOADS)
+    return np.abs(mean - NEW_LOADS / (1 - NEW_LOADS)) <= 1.96 * np.sqrt(mse)
 
 
 def main():
-    x = np.repeat(LOADS, REPLICATIONS)
-    print(rs.kriging.fit(x, simulate(jax.random.key(1), x)), end="\n\n")
+    keys = jax.random.split(jax.random.key(0), EXPERIMENTS)
+    print(rs.kriging.fit(LOADS, simulate(keys[0], 5000)), end="\n\n")
     fits = {
-        "maximum likelihood": rs.kriging.fit,
-        "with smoothed noise": functools.partial(rs.kriging.fit, smooth_noise=True),
-        "fully Bayesian": functools.partial(rs.kriging.fit_bayesian, key=0, draws=100, warmup=100),
+        "fit": rs.kriging.fit,
+        "fit_bayesian": functools.partial(rs.kriging.fit_bayesian, key=0, draws=100, warmup=100),
     }
-    print(f"Coverage of 95% intervals over {EXPERIMENTS} experiments")
-    for name, fit in fits.items():
-        print(f"{name:>20}: {coverage(fit, EXPERIMENTS)}", flush=True)
+    print(f"Coverage of 95% intervals over {EXPERIMENTS} experiments\n")
+    print("| customers a run | method | all loads | the highest tenth |\n" + "| --- " * 4 + "|")
+    for customers in (5000, 500):
+        outputs = [simulate(key, customers) for key in keys]
+        for name, fit in fits.items():
+            hits = np.array([covered(fit(LOADS, y)) for y in outputs])
+            overall, highest = (rs.Estimate(part.mean(axis=1)) for part in (hits, hits[:, -10:]))
+            print(f"| {customers} | {name} | {overall} | {highest} |", flush=True)
 
 
 if __name__ == "__main__":

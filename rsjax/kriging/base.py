@@ -27,7 +27,7 @@ from rsjax.numerics.levels import as_level
 from rsjax.stats.moments import Moments
 
 MAX_DESIGN_POINTS = 2000
-"""The most points in a design. A sequential one refits at each, so time grows as the fourth power."""
+"""The most points in a design. A sequential design's time grows as their fourth power."""
 
 _SAME_POINT = 1e-6
 

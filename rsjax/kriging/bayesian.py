@@ -120,9 +120,9 @@ def fit_bayesian(
 
     With few points, maximum likelihood gives intervals that are too narrow; this does not take its
     estimates for the truth. The trend has a flat prior. The others are log-normal on scaled data:
-    lengthscales have median `sqrt(d) / 4` of an input's range and log-sd 1.5; the variance has median
-    `var(y)` and log-sd 2; the nugget has median `0.03 var(y)` and log-sd 3. The leaves of a kernel
-    that is not built in have their given values as medians, and log-sd 1.5.
+    lengthscales have median `sqrt(d) / 4` of an input's range and log-sd 1.5; the variance has
+    median `var(y)` and log-sd 2; the nugget has median `0.03 var(y)` and log-sd 3. The leaves of a
+    kernel that is not built in have their given values as medians, and log-sd 1.5.
 
     Args:
         x: Inputs, as in `rs.kriging.fit`.

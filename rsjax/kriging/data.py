@@ -112,6 +112,6 @@ def read_points(x: Any, size: int) -> tuple[Float[Array, "m d"], tuple[int, ...]
         points = points[..., None]
     if points.shape[-1:] != (size,):
         raise ValueError(
-            f"x has shape {points.shape}, but its last axis must hold the model's {size} dimensions."
+            f"x has shape {points.shape}, but its last axis must hold the {size} dimensions."
         )
     return points.reshape(-1, size), points.shape[:-1]

@@ -65,7 +65,7 @@ def latin_hypercube(key: PRNGKeyArray, count: int, size: int, dtype: Any) -> Flo
 
 
 def lay_out(layout: str | None, key: PRNGKeyArray, count: int, size: int, dtype: Any) -> Array:
-    """`count` points; by default a grid where it has four levels an axis, else a Latin hypercube."""
+    """`count` points; by default a grid if it has four levels an axis, else a Latin hypercube."""
     if layout == "grid" or (layout is None and (size == 1 or count >= 4**size)):
         return jnp.asarray(grid(count, size), dtype)
     return latin_hypercube(key, count, size, dtype)

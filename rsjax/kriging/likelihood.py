@@ -64,8 +64,8 @@ class Likelihood(eqx.Module):
     """The fit of a sample, as a function of `theta`.
 
     `theta` holds the logs of the factors that multiply the kernel's hyperparameters, and last the
-    log of the nugget over `variance`. For a built-in family the kernel starts from the ranges of the
-    inputs and the variance of the outputs, so the search is the same in any units.
+    log of the nugget over `variance`. For a built-in family the kernel starts from the ranges of
+    the inputs and the variance of the outputs, so the search is the same in any units.
     """
 
     sample: Sample

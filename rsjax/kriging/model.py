@@ -106,7 +106,7 @@ class StochasticKriging(Tabular, eqx.Module):
         return posterior, points, level, shape
 
     def _posterior(self) -> Posterior:
-        # Kept beside the pytree: as leaves, the factors would go stale when a hyperparameter changed.
+        # Kept beside the pytree: as leaves, the factors would go stale when the kernel changed.
         dtype = float_dtype((self.x, self.y))
         if (kept := vars(self).get("_kept")) and kept.variance.dtype == dtype:
             return kept

@@ -48,9 +48,9 @@ class Surface(Problem):
             `rs.External`, made without alternatives.
         bounds: `(low, high)` for each dimension.
         noise_sd: The standard deviation of one observation, as a number or a jittable function of
-            the point. Policies may use it. With a function `fn`, normal noise of this size is added,
-            and by default none. With a source, the noise is by default estimated; pass 0 for a
-            deterministic simulator.
+            the point. Policies may use it. With a function `fn`, normal noise of this size is
+            added, and by default none. With a source, the noise is by default estimated; pass 0
+            for a deterministic simulator.
         truth: With a source, the true surface, which `imse` needs.
 
     Example:
@@ -122,7 +122,7 @@ def _as_bounds(bounds: Any) -> Float[Array, "d 2"]:
     box = box[None] if box.shape == (2,) else box
     if box.ndim != 2 or box.shape[1] != 2 or len(box) == 0:
         raise ValueError(
-            f"bounds has shape {box.shape}, but needs (low, high) for each dimension, as in [(0, 1)]."
+            f"bounds has shape {box.shape}, but needs (low, high) for each dimension: [(0, 1)]."
         )
     require(
         box[:, 1] - box[:, 0], lambda width: width > 0, "In bounds, high - low must be positive"

@@ -82,7 +82,7 @@ def _as_features(features: Any) -> Float[Array, "k m"]:
 def _distances(x: Float[Array, "k m"], rates: Any, size: Callable) -> Float[Array, "k k"]:
     if len(x) > _MOST_DENSE:
         raise ValueError(
-            f"A dense graph of {len(x):,} alternatives is too large (the limit is {_MOST_DENSE:,}). "
+            f"A dense graph of {len(x):,} alternatives is over the limit of {_MOST_DENSE:,}. "
             "Pass sparse=True to epsilon_graph, or radius= to the others."
         )
     terms = (rate * size(column[:, None] - column) for rate, column in zip(rates, x.T, strict=True))

@@ -1,0 +1,172 @@
+"""Design policies. Each distinct program takes seconds to compile, so tests share them."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import rsjax as rs
+from rsjax.kriging import KDSK, Gaussian, MaxMSE, SpaceFilling, fit
+from rsjax.kriging.layouts import grid, latin_hypercube, quadrature_nodes
+from rsjax.kriging.search import maximise
+
+LINE = np.linspace(0, 1, 1001)
+FIXED = {"kernel": Gaussian(200**-0.5), "noise": 0.1, "trend": "zero"}
+
+
+class Blend(eqx.Module):
+    """Either of two surfaces, so that both run in one program."""
+
+    first: eqx.Module
+    second: eqx.Module
+    weight: np.ndarray
+
+    def __call__(self, x):
+        return self.weight * self.first(x) + (1 - self.weight) * self.second(x)
+
+
+def squared_error(model, truth, points):
+    return np.mean(
+        (model.predict(points)[0] - jax.vmap(truth)(points.reshape(len(points), -1))) ** 2
+    )
+
+
+def kdsk_and_grid(problem, budget, key, kdsk=None):
+    """Default KDSK's IMSE, and that of a grid fitted with the same kernel."""
+    size, truth = len(problem.bounds), problem.truth
+    x, nodes = grid(budget, size), quadrature_nodes(size)
+    sd = problem.task.noise_sd
+    y = jax.vmap(truth)(x) + sd * np.random.default_rng(key).normal(size=budget)
+    models = (kdsk or rs.run(problem, budget=budget, key=key)).model, fit(x, y, sd**2)
+    return np.array([squared_error(model, truth, nodes) for model in models])
+
+
+def test_default_kdsk_beats_the_grid_on_the_bump():
+    problem = rs.catalog.bump()
+    result = rs.run(problem, budget=23, key=0)
+    ours, uniform = kdsk_and_grid(problem, 23, 0, result)
+    assert ours < uniform / 3
+    assert result.x.shape == (23, 1)
+    np.testing.assert_allclose(np.sort(result.x[:11, 0]), np.linspace(0, 1, 11), atol=1e-6)
+    assert list(result.to_pandas()) == ["x", "y", "count", "stderr"]
+    ax = rs.plot.kriging_fit(result)
+    assert len(ax.lines[-1].get_xdata()) == 23
+    plt.close(ax.figure)
+
+
+def test_default_kdsk_beats_the_grid_on_the_queue():
+    ours, uniform = sum(kdsk_and_grid(rs.catalog.mm1(), 31, key) for key in range(4))
+    assert ours < uniform
+
+
+@pytest.mark.parametrize(("weight", "ratio"), [(1.0, 1 / 3), (0.0, 1)], ids=["peak", "waves"])
+def test_default_kdsk_beats_the_grid_in_two_dimensions(weight, ratio):
+    def problem(key):
+        surfaces = rs.catalog.peak(key).truth, rs.catalog.waves(key).truth
+        return rs.Surface(Blend(*surfaces, np.array(weight)), [(0, 1)] * 2)
+
+    ours, uniform = sum(kdsk_and_grid(problem(key), 64, key) for key in range(8))
+    assert ours < ratio * uniform
+
+
+ERRORS = {"error_kernel": Gaussian(200**-0.5), "error_noise": 0.005}
+
+
+@pytest.mark.parametrize(
+    ("policy", "expected"),
+    [
+        (SpaceFilling(**FIXED), 0.00061),
+        (MaxMSE(n0=11, **FIXED), 0.00066),
+        (KDSK("ei", n0=11, **FIXED, **ERRORS), 0.00037),
+        (KDSK("pi", n0=11, **FIXED, **ERRORS), 0.00049),
+    ],
+    ids=["uniform", "min-MSE", "EI", "PI"],
+)
+def test_reference_imse_with_fixed_models(policy, expected):
+    problem = rs.catalog.bump()
+    model = rs.run(problem, policy, budget=23, key=0).model
+    np.testing.assert_allclose(squared_error(model, problem.truth, LINE), expected, rtol=0.05)
+
+
+def test_the_search_finds_a_maximum_off_its_candidates_in_six_dimensions():
+    peak = jnp.array([0.31, 0.0, 0.77, 1.0, 0.52, 0.13])
+
+    def score(x):
+        broad, narrow = jnp.sum((x - 0.9) ** 2, axis=1), jnp.sum((x - peak) ** 2, axis=1)
+        return jnp.maximum(-broad - 1, -3 * narrow)
+
+    find = jax.jit(lambda key: maximise(score, jnp.zeros((60, 6)), jnp.ones(60, bool), key))
+    np.testing.assert_allclose(find(jax.random.key(0)), peak, atol=2e-3)
+
+
+def test_layouts():
+    assert np.unique(grid(64, 2)[:, 0]).size == 8
+    assert np.unique(grid(23, 2), axis=0).shape == (23, 2)
+    points = jax.jit(latin_hypercube, static_argnums=(1, 2, 3))(jax.random.key(0), 20, 6, float)
+    np.testing.assert_array_equal(np.sort(np.floor(20 * points), axis=0).T, [np.arange(20)] * 6)
+
+
+def noisy_line(key, x):
+    return x[0] + (0.1 + x[0]) * jax.random.normal(key)
+
+
+def test_replicated_simulations_are_vmapped_scored_and_lower_everywhere():
+    problem = rs.Surface(rs.JaxSimulator(noisy_line), [(0, 2)], truth=lambda x: x[0])
+    policy = MaxMSE(kernel=Gaussian(1.0), noise=1.0, replications=4)
+    reps = rs.replicate(problem, policy, budget=42, replications=4, key=0)
+    assert np.all(np.sort(reps.results.counts) == [4] * 8 + [5] * 2)
+    model = jax.tree.map(lambda leaf: leaf[1], reps.results).model
+    np.testing.assert_allclose(model.noise, 1 / reps.results.counts[1])
+    integral = 2 * squared_error(model, problem.truth, 2 * quadrature_nodes(1))
+    np.testing.assert_allclose(reps["imse"].values[1], integral, rtol=1e-3)
+
+    run = jax.jit(jax.vmap(lambda key: rs.run(problem, budget=8, key=key).x))
+    text = jax.export.export(run, platforms=["cuda", "tpu"])(jnp.arange(2)).mlir_module()
+    assert "callback" not in text
+    assert "lapack" not in text
+
+
+def test_study_with_replications_batches_earlier_data_and_a_journal(tmp_path):
+    def simulate(rng, x):
+        return 1e9 + np.sin(x[0]) + 0.05 * rng.normal()
+
+    problem, policy = rs.Surface(rs.External(), [(0, 6)]), KDSK(n0=5, replications=3)
+    rng, path = np.random.default_rng(0), tmp_path / "study.jsonl"
+    with rs.Study(problem, policy, budget=36, key=0, path=path) as study:
+        assert len(study.result().x) == 0
+        study.tell([[1.234]], [simulate(rng, [1.234])])
+        for x in study.ask(14)[::-1]:
+            study.tell(x, simulate(rng, x))
+        assert study.result().counts.tolist() == [3] * 5
+        batch = np.ravel(study.ask(9))
+    assert np.diff(np.unique(batch)).min() > 0.3
+    assert np.unique(batch, return_counts=True)[1].tolist() == [3] * 3
+    with rs.Study(problem, policy, budget=36, key=0, path=path) as study:
+        assert study.samples == 15
+        np.testing.assert_array_equal(np.ravel(study.ask(9)), batch)
+
+    result = rs.run(rs.Surface(rs.PythonSimulator(simulate), [(0, 6)]), policy, budget=36, key=0)
+    with jax.enable_x64(True):
+        mean, _ = result.model.predict(6 * LINE)
+    np.testing.assert_allclose(np.asarray(mean) - 1e9, np.sin(6 * LINE), atol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: rs.Surface(jnp.sum, [(1, 0)]), "high - low must be positive"),
+        (lambda: rs.Surface(jnp.sum, [0, 1, 2]), "needs .low, high."),
+        (lambda: rs.Surface(rs.External(3), [(0, 1)]), "leave its alternatives out"),
+        (lambda: rs.Surface(jnp.sum, [(0, 1)], noise_sd=-1), "noise_sd must not be negative"),
+        (lambda: KDSK("ucb"), "acquisition must be"),
+        (lambda: SpaceFilling("sobol"), "layout must be"),
+        (lambda: rs.run(rs.catalog.bump(), KDSK(n0=11), budget=10, key=0), "below the first stage"),
+        (lambda: rs.run(rs.catalog.bump(), budget=1e4, key=0), "the limit is 2,000"),
+        (lambda: rs.run(rs.Surface(np.sin, [(0, 1)]), SpaceFilling(), budget=4, key=0), "jittable"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
