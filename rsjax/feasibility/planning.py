@@ -124,12 +124,18 @@ def _solve_remembered(method: Method, structure: Any, layout: Any, contents: Any
 def _solve_traced(method: Method, programs: Any, differentiable: bool) -> Solved:
     if differentiable:
         return jax.lax.map(method.solve, programs)
+    # Under vmap no branch is skipped, so a sweep is far quicker solved one setting at a time.
+    in_turn = jax.custom_batching.sequential_vmap(
+        functools.partial(_solve_skipping_repeats, method)
+    )
+    return in_turn(jax.lax.stop_gradient(programs))
 
+
+def _solve_skipping_repeats(method: Method, programs: Any) -> Solved:
     def next_one(last: Solved, entry: tuple[Any, Array]) -> tuple[Solved, Solved]:
         solved = jax.lax.cond(entry[1], lambda: last, lambda: method.solve(entry[0]))
         return solved, solved
 
-    programs = jax.lax.stop_gradient(programs)
     rows = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(programs)]
     same = [jnp.all(row[1:] == row[:-1], axis=1) for row in rows]
     repeats = jnp.append(False, functools.reduce(jnp.logical_and, same))

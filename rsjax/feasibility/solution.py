@@ -80,7 +80,8 @@ class Solution(Tabular, eqx.Module):
     A value is the expected reward of sampling optimally and then deciding, less the cost of the
     samples, less the expected reward of deciding at once. It has exact first derivatives in the
     cost, the reward's parameters, the prior and the noise. The region is a constant to `jax.grad`,
-    so second derivatives are not meaningful.
+    so second derivatives are not meaningful. With `grid_step`, the value is the discrete chain's,
+    which overstates what its policy earns.
 
     Attributes:
         region: Where sampling goes on.

@@ -67,7 +67,7 @@ def test_under_jit_a_bad_observation_or_argument_never_yields_feasible(make):
         return rs.run(rs.Feasibility(source, known={"scale": 1}), make(case[1]), budget=60, key=0)
 
     cases = jnp.array([[0.0, 0.5], [jnp.nan, 0.5], [-jnp.inf, 0.5], [0.0, -1.0]])
-    program = jax.jit(lambda cases: jax.lax.map(run, cases))
+    program = jax.jit(jax.vmap(run))
     results = program(cases)
     assert results.feasible.tolist() == [[True] * 3] + [[False] * 3] * 3
     assert results.status.tolist() == [0, *[rs.Status.NOT_FINITE] * 2, rs.Status.BAD_ARGUMENT]
