@@ -29,12 +29,12 @@ def main():
     for name, (policy, references) in POLICIES.items():
         row = [name]
         for problem, reference in zip(problems, references or [""] * 3, strict=True):
-            reps = rs.replicate(problem, policy, budget=5000, replications=1024, key=0)
+            reps = rs.replicate(problem, policy, budget=5000, replications=512, key=0)
             row += [reps["reward"], reference]
         rows.append(row)
     oracle = [(f"{p.oracle_reward:.5f}", f"{o:.5f}") for p, o in zip(problems, ORACLE, strict=True)]
     report.table(
-        "Mean reward a step on `rs.catalog.arma_bandit(case)`, over 1024 runs of 5000 steps. The "
+        "Mean reward a step on `rs.catalog.arma_bandit(case)`, over 512 runs of 5000 steps. The "
         "references come from an independent NumPy program, with standard errors up to 0.004.",
         ["policy", *(name for case in CASES for name in (f"case {case}", "reference"))],
         [*rows, ["oracle (exact)", *(cell for pair in oracle for cell in pair)]],

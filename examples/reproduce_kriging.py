@@ -6,6 +6,7 @@ plots. The references come from an independent NumPy program.
 
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
 from report import Report
 
 import rsjax as rs
@@ -13,7 +14,7 @@ from rsjax.kriging import KDSK, Gaussian, MaxMSE, SpaceFilling
 
 NAMES = ("uniform", "min-MSE", "KDSK-EI", "KDSK-PI")
 # The problem, its budget, the noise of the model and that of the error model.
-SECTIONS = {"5.5.1": (rs.catalog.bump, 23, 0.1, 0.005), "5.5.2": (rs.catalog.mm1, 31, 0.01, 0.05)}
+SECTIONS = {"5.5.1": (rs.catalog.bump, 23, 0.1, 0.005), "5.5.2": (rs.catalog.mm1, 31, 0.01, 0.01)}
 # The section, and theta in exp(-theta d^2) for the model (None is fitted) and the error model.
 REFERENCES = {
     ("5.5.1", 0.1, 1): (0.02731, 0.03154, 0.03823, 0.03816),
@@ -50,12 +51,21 @@ def policies(section, theta, error_theta):
 
 
 def imse(problem, policy, budget):
-    return rs.replicate(problem, policy, budget=budget, replications=32, key=0)["imse"]
+    """The IMSE of 32 runs; of one if nothing is random. Single runs compile faster than a batch."""
+    is_drawn = not isinstance(problem, rs.Surface)
+    values = []
+    for key in range(32 if is_drawn or problem.task.noise_sd > 0 else 1):
+        instance = problem(key) if is_drawn else problem
+        values.append(
+            instance.score(None, rs.run(instance, policy, budget=budget, key=key))["imse"]
+        )
+    return rs.Estimate(np.array(values))
 
 
 def cell(estimate):
-    mean, stderr = estimate.mean, estimate.stderr
-    return f"{mean:.3g}" + (f" ± {stderr:.1g}" if stderr > 1e-3 * mean else "")
+    return f"{estimate.mean:.3g}" + (
+        f" ± {estimate.stderr:.1g}" if estimate.values.size > 1 else ""
+    )
 
 
 def published_models(report):
@@ -73,7 +83,7 @@ def published_models(report):
             [label, *(f"{cell(f)} ({r:g})" for f, r in zip(found, references, strict=True)), holds]
         )
     report.table(
-        "Final IMSE with kernels exp(-theta d^2), over 32 runs in float64. In brackets, an "
+        "Final IMSE with kernels exp(-theta d^2), in float64; over 32 runs where there is noise. In brackets, an "
         "independent NumPy program that searches and averages on a grid of 1001 points.",
         ["section (theta of the model, of the error model)", *NAMES, "the chapter's ranking holds"],
         rows,
@@ -102,7 +112,7 @@ def defaults(report):
         found = [imse(problem, policy, budget) for policy in (SpaceFilling(), MaxMSE(), KDSK())]
         rows.append([name, budget, *map(cell, found), f"{found[2].mean / found[0].mean:.2f}"])
     report.table(
-        "Final IMSE of the policies with no arguments, over 32 runs in float32.",
+        "Final IMSE of the policies with no arguments, in float32; over 32 runs where the problem is random.",
         ["problem", "points", "uniform grid", "MaxMSE", "KDSK", "KDSK / grid"],
         rows,
     )
@@ -119,8 +129,9 @@ def fits(report):
             "default KDSK": KDSK(),
         }
         for ax, (name, policy) in zip(row, designs.items(), strict=True):
-            result = rs.run(make(), policy, budget=budget, key=0)
-            rs.plot.kriging_fit(result, truth=make().truth, ax=ax)
+            with jax.enable_x64("printed" in name):
+                result = rs.run(make(), policy, budget=budget, key=0)
+                rs.plot.kriging_fit(result, truth=make().truth, ax=ax)
             ax.set_title(f"{section}: {name}", fontsize=10)
             ax.get_legend().set_visible(ax is axes[1, 0])
     report.figure(figure, "fits")

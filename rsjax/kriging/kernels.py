@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -26,6 +26,8 @@ class Stationary(eqx.Module):
 
     lengthscale: Float[Array, "*d"]
     variance: Float[Array, ""]
+    shortest: ClassVar[float] = 1.75
+    """The least lengthscale that a design fits, in spacings of its points."""
 
     def __init__(self, lengthscale: Any, variance: Any = 1.0) -> None:
         self.lengthscale = as_positive(lengthscale, "lengthscale")
@@ -51,6 +53,9 @@ class Gaussian(Stationary):
 
     A kernel written `exp(-theta d^2)` has `lengthscale = (2 theta)^(-1/2)`.
     """
+
+    # Longer ones would make the fit ring around a sharp feature.
+    shortest: ClassVar[float] = 0.75
 
     def correlation(self, squared: Array) -> Array:
         return _decay(0.5 * squared)

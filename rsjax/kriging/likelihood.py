@@ -18,7 +18,6 @@ from rsjax.numerics.arrays import is_traced
 from rsjax.numerics.descent import Minimum, descend
 from rsjax.numerics.linalg import cholesky, dot, orthonormal
 
-_SHORTEST = 1.75
 _MOST_BORROWED = 4
 """The degrees of freedom that a lone observation's noise borrows from replicated points."""
 
@@ -139,7 +138,7 @@ class Likelihood(eqx.Module):
         if not self.family:
             return self.loss(theta)
         count, logs = jnp.maximum(self.sample.data.present.sum(), 1).astype(theta.dtype), theta[:-2]
-        shortfall = jnp.log(_SHORTEST) - jnp.log(count) / len(logs) - logs.mean()
+        shortfall = np.log(self.kernel.shortest).item() - jnp.log(count) / len(logs) - logs.mean()
         return self.loss(theta) + 10 * count * jnp.maximum(shortfall, 0) ** 2
 
     def starts(self, count: int) -> Float[Array, "count m"]:

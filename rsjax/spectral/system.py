@@ -77,7 +77,7 @@ class System(NamedTuple):
             u = self._factorised(b)
             return self.scale * u, jnp.isfinite(u).all()
         eps = jnp.finfo(b.dtype).eps
-        tolerance = eps**0.75 if solver.tolerance is None else solver.tolerance
+        tolerance = eps**0.85 if solver.tolerance is None else solver.tolerance
 
         def solve(side: Array) -> Array:
             if solver.method == "cg":

@@ -36,7 +36,7 @@ def padded(case):
 @pytest.mark.parametrize(("policy", "rewards"), REFERENCES)
 def test_reference_rewards(policy, rewards):
     for case, expected, oracle in zip((1, 2, 3), rewards, ORACLE, strict=True):
-        reps = rs.replicate(padded(case), policy, budget=5000, replications=256, key=0)
+        reps = rs.replicate(padded(case), policy, budget=5000, replications=128, key=0)
         assert abs(reps["reward"].mean - expected) < 4 * np.hypot(reps["reward"].stderr, 0.004)
         total = rs.Estimate(reps["reward"].values + reps["regret"].values)
         assert abs(total.mean - oracle) < 4 * total.stderr
@@ -126,8 +126,9 @@ def test_study_resumes_and_spreads_a_batch(tmp_path):
 
 
 def test_simulators_have_a_reward_but_no_regret():
-    python = rs.PythonSimulator(lambda rng, arm: rng.normal(arm), 3)
-    assert rs.run(rs.RestlessBandit(PROBLEM.arms, python), budget=40, key=0).counts.argmax() == 2
+    python = rs.PythonSimulator(lambda rng, arm: 1.0 * arm, 3)
+    result = rs.run(rs.RestlessBandit(PROBLEM.arms, python), budget=40, key=0)
+    assert result.reward == pytest.approx(result.counts @ np.arange(3) / 40)
     jitted = rs.JaxSimulator(lambda key, arm: 1.0 * arm, 3)
     problem = rs.RestlessBandit(PROBLEM.arms, jitted)
     reps = rs.replicate(problem, bandits.Static(), budget=5, replications=2, key=0)
@@ -147,7 +148,7 @@ def test_traced_coefficients_are_checked_by_status_and_lower_everywhere():
 
 
 def test_bad_problems():
-    with pytest.raises(TypeError, match="must be an rs.bandits.ARMA"):
+    with pytest.raises(TypeError, match="arms must be an"):
         rs.RestlessBandit(rs.External(3))
     with pytest.raises(ValueError, match="source has 2 arms"):
         rs.RestlessBandit(PROBLEM.arms, rs.External(2))

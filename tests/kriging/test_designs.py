@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax.kriging import KDSK, Gaussian, MaxMSE, SpaceFilling, fit
+from rsjax.kriging import KDSK, Gaussian, MaxMSE, SpaceFilling
 from rsjax.kriging.layouts import grid, latin_hypercube, quadrature_nodes
 from rsjax.kriging.search import maximise
 
@@ -33,42 +33,42 @@ def squared_error(model, truth, points):
     )
 
 
-def kdsk_and_grid(problem, budget, key, kdsk=None):
-    """Default KDSK's IMSE, and that of a grid fitted with the same kernel."""
-    size, truth = len(problem.bounds), problem.truth
-    x, nodes = grid(budget, size), quadrature_nodes(size)
-    sd = problem.task.noise_sd
-    y = jax.vmap(truth)(x) + sd * np.random.default_rng(key).normal(size=budget)
-    models = (kdsk or rs.run(problem, budget=budget, key=key)).model, fit(x, y, sd**2)
-    return np.array([squared_error(model, truth, nodes) for model in models])
+def blended(first, second, weight):
+    """The first problem for a weight of 1, and the second for 0."""
+    surface = Blend(first.truth, second.truth, np.array(weight))
+    return rs.Surface(surface, first.bounds, (first if weight else second).task.noise_sd)
 
 
+def mean_imse(problems, budget):
+    """That of the default policy, over one run of each problem."""
+    results = [rs.run(problem, budget=budget, key=key) for key, problem in enumerate(problems)]
+    nodes = quadrature_nodes(len(problems[0].bounds))
+    pairs = zip(results, problems, strict=True)
+    return np.mean([squared_error(result.model, problem.truth, nodes) for result, problem in pairs])
+
+
+# The grid's IMSE in these tests comes from an independent program.
 def test_default_kdsk_beats_the_grid_on_the_bump():
-    problem = rs.catalog.bump()
+    problem = blended(rs.catalog.bump(), rs.catalog.mm1(), 1.0)
+    assert mean_imse([problem], 23) < 4.3e-6 / 3
     result = rs.run(problem, budget=23, key=0)
-    ours, uniform = kdsk_and_grid(problem, 23, 0, result)
-    assert ours < uniform / 3
-    assert result.x.shape == (23, 1)
     np.testing.assert_allclose(np.sort(result.x[:11, 0]), np.linspace(0, 1, 11), atol=1e-6)
     assert list(result.to_pandas()) == ["x", "y", "count", "stderr"]
     ax = rs.plot.kriging_fit(result)
-    assert len(ax.lines[-1].get_xdata()) == 23
+    assert len(ax.containers[0].lines[0].get_xdata()) == 23
     plt.close(ax.figure)
 
 
-def test_default_kdsk_beats_the_grid_on_the_queue():
-    ours, uniform = sum(kdsk_and_grid(rs.catalog.mm1(), 31, key) for key in range(4))
-    assert ours < uniform
+def test_default_kdsk_with_23_points_beats_a_grid_of_31_on_the_queue():
+    assert mean_imse([blended(rs.catalog.bump(), rs.catalog.mm1(), 0.0)] * 8, 23) < 0.357
 
 
-@pytest.mark.parametrize(("weight", "ratio"), [(1.0, 1 / 3), (0.0, 1)], ids=["peak", "waves"])
-def test_default_kdsk_beats_the_grid_in_two_dimensions(weight, ratio):
-    def problem(key):
-        surfaces = rs.catalog.peak(key).truth, rs.catalog.waves(key).truth
-        return rs.Surface(Blend(*surfaces, np.array(weight)), [(0, 1)] * 2)
-
-    ours, uniform = sum(kdsk_and_grid(problem(key), 64, key) for key in range(8))
-    assert ours < ratio * uniform
+@pytest.mark.parametrize(
+    ("weight", "bound"), [(1.0, 14.8e-4 / 3), (0.0, 2.6e-5)], ids=["peak", "waves"]
+)
+def test_default_kdsk_beats_the_grid_in_two_dimensions(weight, bound):
+    problems = [blended(rs.catalog.peak(key), rs.catalog.waves(key), weight) for key in range(8)]
+    assert mean_imse(problems, 64) < bound
 
 
 ERRORS = {"error_kernel": Gaussian(200**-0.5), "error_noise": 0.005}

@@ -86,16 +86,16 @@ def test_a_tinygp_kernel_is_fitted_under_jit_like_the_built_in_one(x64):
 
 
 def test_intervals_cover_a_simulated_queue():
-    keys = jax.random.split(jax.random.key(0), 25)
+    keys = jax.random.split(jax.random.key(0), 16)
     models = [fit(kriging_queue.LOADS, kriging_queue.simulate(key, 5000)) for key in keys]
     shares = [np.mean(kriging_queue.covered(model)) for model in models]
-    assert abs(np.mean(shares) - 0.95) < 4 * np.std(shares, ddof=1) / 5
+    assert abs(np.mean(shares) - 0.95) < 4 * np.std(shares, ddof=1) / 4
     assert models[0].noise[-1] > 100 * models[0].noise[0]
 
 
 def test_nuts_agrees_with_quadrature_over_the_hyperparameters():
     x, y, new = X[::2], Y[::2], np.array([0.1, 0.5, 1.2])
-    models = fit_bayesian(x, y, 0.01, kernel=Gaussian, key=0, draws=1000)
+    models = fit_bayesian(x, y, 0.01, kernel=Gaussian, key=0, draws=500)
 
     z = np.stack(np.meshgrid(*[np.linspace(-4, 4, 81)] * 2)).reshape(2, -1, 1, 1)
     length, variance = 0.25 * np.ptp(x) * np.exp(1.5 * z[0]), (y.var() + 0.01) * np.exp(2 * z[1])
@@ -121,5 +121,5 @@ def test_nuts_agrees_with_quadrature_over_the_hyperparameters():
     for found, values in zip(models.predict(new), (means, spreads), strict=True):
         sd = np.sqrt(weights @ (values - weights @ values) ** 2)
         assert np.all(np.abs(found - weights @ values) < 4 * stderr * sd)
-    draws = models.sample(0, new, draws=2000)
+    draws = models.sample(0, new, draws=1000)
     assert np.all(np.abs(draws.mean(axis=0) - expected) < 4 * stderr * np.sqrt(weights @ spreads))

@@ -64,7 +64,7 @@ def test_algorithm_1_converges_exactly_below_its_bound(x64):
     bound = 2 / (1 + 0.7 * np.linalg.eigvalsh(laplacian).max())
     found = index(MEANS, GRAPH, 0.7, method="iterative", step=0.99 * bound)
     np.testing.assert_allclose(found, expected, atol=1e-9)
-    with pytest.raises(ValueError, match="did not converge. Lower step"):
+    with pytest.raises(ValueError, match="Lower step"):
         index(MEANS, GRAPH, 0.7, method="iterative", step=1.01 * bound)
 
 

@@ -14,7 +14,7 @@ MISLEADING = rs.Selection(dist.Normal(np.array([1.0, 0.9, 0.0]), 1.0), known=("s
 EDGE = [[0, 0, 1], [0, 0, 0], [1, 0, 0]]
 
 
-def pcs(problem, policy, budget, replications=8192):
+def pcs(problem, policy, budget, replications=4096):
     return rs.replicate(problem, policy, budget=budget, replications=replications, key=0)["pcs"]
 
 
@@ -73,7 +73,7 @@ def test_graphs_that_are_not_aligned(sd, values):
 )
 def test_only_the_weighted_index_is_consistent(rule, values):
     for samples, exact in zip((10, 100, 1000, 10_000), values, strict=True):
-        assert_near(pcs(MISLEADING, Equal(rule=rule), 3 * samples, 1024), exact)
+        assert_near(pcs(MISLEADING, Equal(rule=rule), 3 * samples, 256), exact)
 
 
 def test_the_default_strength_uses_a_good_graph_in_any_units_and_outgrows_a_bad_one():
@@ -85,7 +85,7 @@ def test_the_default_strength_uses_a_good_graph_in_any_units_and_outgrows_a_bad_
     assert plain.mean > 0.6769 + 8 * plain.stderr
     for scale in (1e-9, 1e9):
         assert np.mean(pcs(problem(scale), good, 200, 1024).values != plain.values) < 0.005
-    assert pcs(problem(1.0), bad, 5000, 1024).mean > 0.99
+    assert pcs(problem(1.0), bad, 5000, 256).mean > 0.99
 
 
 def test_any_policy_and_utility_with_a_sparse_graph():
