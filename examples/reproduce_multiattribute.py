@@ -115,7 +115,7 @@ def recommended(report):
         "The recommended policies on 1,024 fresh instances of set A, value A, risk-neutral.",
         ["policy", "correct selection", "opportunity cost", "allocation entropy"],
         [
-            [name, reps["pcs"], reps["eoc"], rs.Estimate(reps.results.entropy)]
+            [name, reps["pcs"], reps["eoc"], f"{reps.results.entropy.mean():.2f}"]
             for name, reps in runs.items()
         ],
     )
