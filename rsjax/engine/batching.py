@@ -15,6 +15,7 @@ from rsjax.engine.plan import Plan
 from rsjax.numerics.arrays import is_traced, is_transformed
 from rsjax.numerics.functions import Flat
 from rsjax.numerics.lanes import map_lanes
+from rsjax.numerics.precision import despite_stale_constants
 from rsjax.numerics.random import as_key
 
 _AXIS = "replications"
@@ -52,7 +53,9 @@ def _program(devices: tuple[Any, ...], lanes: bool) -> tuple[Callable[..., Outco
     mesh = Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,))
     split, whole = PartitionSpec(_AXIS), PartitionSpec()
     # Each device runs its own loop, so none waits for another until the chunk is done.
-    mapped = jax.shard_map(play_local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+    mapped = jax.shard_map(
+        play_local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )
     one_host = all(device.process_index == jax.process_index() for device in devices)
     outputs = NamedSharding(mesh, split if one_host else whole)
     return jax.jit(mapped, out_shardings=outputs), NamedSharding(mesh, whole)
@@ -84,7 +87,12 @@ def chunk_size_for(job: Job, count: int, devices: Sequence[Any], narrow: bool) -
 
 
 def play_all(
-    job: Job, count: int, size: int, devices: Sequence[Any], narrow: bool, advance: Callable[[int], Any]
+    job: Job,
+    count: int,
+    size: int,
+    devices: Sequence[Any],
+    narrow: bool,
+    advance: Callable[[int], Any],
 ) -> Outcome:
     """All replications, gathered in NumPy arrays; or in traced ones, under a transformation."""
     lanes = narrow and devices[0].platform == "cpu"
@@ -97,7 +105,7 @@ def play_all(
     def launch(start: int) -> Outcome:
         return program(flat, np.arange(start, start + width, dtype=np.int32))
 
-    running = launch(0)
+    running = despite_stale_constants(launch, 0)
     leaves, structure = jax.tree.flatten(running)
     if is_traced(leaves):  # A function in the problem closes over a traced value.
         return _play_traced(program, flat, count, width)

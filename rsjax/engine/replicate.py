@@ -92,7 +92,12 @@ def _as_checkpoints(given: Any, budget: Any) -> Any:
 
 
 def _replicate_in_python(
-    problem: Problem | Sampler, policy: Policy | None, budget: Any, count: int, key: Any, advance: Callable[[int], Any]
+    problem: Problem | Sampler,
+    policy: Policy | None,
+    budget: Any,
+    count: int,
+    key: Any,
+    advance: Callable[[int], Any],
 ) -> Replications:
     rows = []
     for index in range(count):

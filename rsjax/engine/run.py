@@ -15,6 +15,7 @@ from rsjax.engine.protocols import Policy, Problem
 from rsjax.engine.study import Study
 from rsjax.engine.workers import Driver
 from rsjax.numerics.arrays import is_traced
+from rsjax.numerics.precision import despite_stale_constants
 from rsjax.numerics.random import as_key, key_words
 
 
@@ -82,7 +83,7 @@ def run(
         Driver(study, progress).finish(executor, workers)
         return dataclasses.replace(study.result(), trace=study.trace if trace else None)
     plan, _ = make_plan(problem, policy, budget, trace=trace)
-    outcome = _play_once(plan, key_words(key))
+    outcome = despite_stale_constants(_play_once, plan, key_words(key))
     if not is_traced(outcome):
         raise_on_failure(problem, outcome)
     return dataclasses.replace(outcome.result, names=problem.source.names)

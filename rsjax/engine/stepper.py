@@ -1,7 +1,6 @@
 """A policy's methods as compiled float64 functions, to be called one at a time from Python."""
 
 import functools
-import gc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from rsjax.engine.status import Status
 from rsjax.numerics.arrays import cast_floats
 from rsjax.numerics.control import like
 from rsjax.numerics.functions import Flat
+from rsjax.numerics.precision import despite_stale_constants
 from rsjax.numerics.random import as_key, substream
 
 
@@ -68,21 +68,7 @@ def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
     def call(frame: Flat, *arguments: Any) -> Any:
         return method(frame.tree, *arguments)
 
-    return functools.partial(in_float64, jax.jit(functools.wraps(method)(call)))
-
-
-def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function that may run users' code which has run in float32 before."""
-    try:
-        return function(*arguments)
-    except (ValueError, jax.errors.JaxRuntimeError) as error:
-        # JAX 0.10 keeps the float32 copy of a NumPy array that a function closes over, and then
-        # puts it into float64 programs, until its caches are cleared.
-        if "verifier errors" not in str(error) and "incompatible size" not in str(error):
-            raise
-    jax.clear_caches()
-    gc.collect()
-    return function(*arguments)
+    return functools.partial(despite_stale_constants, jax.jit(functools.wraps(method)(call)))
 
 
 @_compiled

@@ -20,7 +20,7 @@ from rsjax.engine.plan import make_plan
 from rsjax.engine.protocols import Policy, Problem, Trace
 from rsjax.engine.sources import DistributionSource
 from rsjax.engine.status import ObservationError
-from rsjax.engine.stepper import in_float64
+from rsjax.numerics.precision import despite_stale_constants
 from rsjax.numerics.arrays import as_size, is_transformed, to_host
 
 
@@ -82,7 +82,7 @@ class Study:
         with jax.enable_x64(True):
             plan, _ = make_plan(problem, policy, budget)
             if path is not None:
-                self._journal = Journal(path, in_float64(_signature, problem))
+                self._journal = Journal(path, despite_stale_constants(_signature, problem))
             try:
                 earlier = self._journal.entries if self._journal else []
                 if len(earlier) > plan.budget:  # A smaller budget must not hide observations.

@@ -96,25 +96,36 @@ class _Interpreter:
         results = self.rewrite(equation, values)
         if results is None:
             axes = [jnp.ndim(v.array) - 1 if v.batched else None for v in values]
-            results = jax.vmap(functools.partial(_bind, equation), axes, -1)(*(v.array for v in values))
+            results = jax.vmap(functools.partial(_bind, equation), axes, -1)(
+                *(v.array for v in values)
+            )
         return [_Value(result, True) for result in results]
 
     def rewrite(self, equation: Any, values: list[_Value]) -> list[Array] | None:
         name, parameters = equation.primitive.name, equation.params
         x, shape = values[0].array, (*getattr(equation.outvars[0].aval, "shape", ()), self.lanes)
         if name in _ELEMENTWISE:
-            return _bind(equation, *(jnp.broadcast_to(self.spread(value), shape) for value in values))
+            return _bind(
+                equation, *(jnp.broadcast_to(self.spread(value), shape) for value in values)
+            )
         if name in _AXIS_BLIND:
             return _bind(equation, *map(self.spread, values))
         if name == "broadcast_in_dim":
-            return [lax.broadcast_in_dim(x, shape, (*parameters["broadcast_dimensions"], len(shape) - 1))]
+            return [
+                lax.broadcast_in_dim(
+                    x, shape, (*parameters["broadcast_dimensions"], len(shape) - 1)
+                )
+            ]
         if name == "reshape" and parameters["dimensions"] is None:
             return [lax.reshape(x, shape)]
         if name == "transpose":
             return [lax.transpose(x, (*parameters["permutation"], x.ndim - 1))]
         if name == "slice":
             strides = parameters["strides"] and (*parameters["strides"], 1)
-            start, limit = (*parameters["start_indices"], 0), (*parameters["limit_indices"], self.lanes)
+            start, limit = (
+                (*parameters["start_indices"], 0),
+                (*parameters["limit_indices"], self.lanes),
+            )
             return [lax.slice(x, start, limit, strides)]
         if name == "dynamic_slice" and len(values) > 1:
             return self.read_row(equation, values)
@@ -126,10 +137,16 @@ class _Interpreter:
         """`x[i]`."""
         table, row = values[:2]
         shape, sizes = equation.invars[0].aval.shape, equation.params["slice_sizes"]
-        if sizes != (1, *shape[1:]) or not row.batched or jnp.issubdtype(table.array.dtype, jax.dtypes.prng_key):
+        if (
+            sizes != (1, *shape[1:])
+            or not row.batched
+            or jnp.issubdtype(table.array.dtype, jax.dtypes.prng_key)
+        ):
             return None
         if not table.batched:
-            return [jnp.moveaxis(jnp.take(table.array, row.array, axis=0, mode="clip"), 0, -1)[None]]
+            return [
+                jnp.moveaxis(jnp.take(table.array, row.array, axis=0, mode="clip"), 0, -1)[None]
+            ]
         index = lax.broadcast_in_dim(row.array, (*sizes, self.lanes), (len(sizes),))
         return [jnp.take_along_axis(table.array, index, axis=0, mode="clip")]
 
@@ -138,22 +155,32 @@ class _Interpreter:
         table, index, row = values
         shape, layout = equation.invars[0].aval.shape, equation.params["dimension_numbers"]
         simple = layout.scatter_dims_to_operand_dims == layout.inserted_window_dims == (0,)
-        simple &= equation.invars[1].aval.shape == (1,) and equation.invars[2].aval.shape == shape[1:]
+        simple &= (
+            equation.invars[1].aval.shape == (1,) and equation.invars[2].aval.shape == shape[1:]
+        )
         if not simple or equation.params["mode"] == lax.GatherScatterMode.CLIP:
             return None
         x, position, new = self.spread(table), self.spread(index)[0], self.spread(row)
         if math.prod(shape) <= _MASKED_SIZE:
             return [jnp.where(lax.broadcasted_iota(position.dtype, x.shape, 0) == position, new, x)]
         lanes = jnp.arange(self.lanes, dtype=position.dtype)
-        return [x.at[position, ..., lanes].set(jnp.moveaxis(new, -1, 0), unique_indices=True, wrap_negative_indices=False)]
+        return [
+            x.at[position, ..., lanes].set(
+                jnp.moveaxis(new, -1, 0), unique_indices=True, wrap_negative_indices=False
+            )
+        ]
 
-    def settle(self, step: Callable[[list[_Value]], list[_Value]], carry: list[_Value]) -> list[_Value]:
+    def settle(
+        self, step: Callable[[list[_Value]], list[_Value]], carry: list[_Value]
+    ) -> list[_Value]:
         """The carry, with a lane axis on every entry that some turn of the loop gives one."""
         while True:
             flags = self.batched_outputs(step, carry)
             if all(value.batched or not flag for value, flag in zip(carry, flags, strict=False)):
                 return carry
-            carry = [_Value(self.spread(v), True) if f else v for v, f in zip(carry, flags, strict=False)]
+            carry = [
+                _Value(self.spread(v), True) if f else v for v, f in zip(carry, flags, strict=False)
+            ]
 
     def batched_outputs(self, step: Callable, values: list[_Value]) -> list[bool]:
         flags: list[bool] = []
@@ -161,7 +188,9 @@ class _Interpreter:
         return flags
 
     def like(self, template: list[_Value], values: list[_Value]) -> list[Any]:
-        return [self.spread(v) if t.batched else v.array for t, v in zip(template, values, strict=False)]
+        return [
+            self.spread(v) if t.batched else v.array for t, v in zip(template, values, strict=False)
+        ]
 
     def loop(self, equation: Any, values: list[_Value]) -> list[_Value]:
         p = equation.params
@@ -176,7 +205,10 @@ class _Interpreter:
             if not going.batched:
                 return moved
             pairs = zip(map(self.spread, moved), map(self.spread, carry), strict=True)
-            return [_Value(lax.select(jnp.broadcast_to(going.array, a.shape), a, b), True) for a, b in pairs]
+            return [
+                _Value(lax.select(jnp.broadcast_to(going.array, a.shape), a, b), True)
+                for a, b in pairs
+            ]
 
         first = self.settle(step, values[split:])
         last = lax.while_loop(
@@ -190,8 +222,12 @@ class _Interpreter:
         p = equation.params
         start, end = p["num_consts"], p["num_consts"] + p["num_carry"]
         constants, sequences = values[:start], values[end:]
-        heads = [_Value(jnp.zeros_like(v.array, shape=v.array.shape[1:]), v.batched) for v in sequences]
-        first = self.settle(lambda c: self.call(p["jaxpr"], constants + c + heads), values[start:end])
+        heads = [
+            _Value(jnp.zeros_like(v.array, shape=v.array.shape[1:]), v.batched) for v in sequences
+        ]
+        first = self.settle(
+            lambda c: self.call(p["jaxpr"], constants + c + heads), values[start:end]
+        )
 
         def step(arrays: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
             out = self.call(p["jaxpr"], constants + _refill(first, arrays) + _refill(heads, items))
@@ -206,10 +242,15 @@ class _Interpreter:
         branches = [functools.partial(self.call, b) for b in equation.params["branches"]]
         if index.batched:
             cases = zip(*(map(self.spread, branch(operands)) for branch in branches), strict=True)
-            return [_Value(lax.select_n(jnp.broadcast_to(index.array, c[0].shape), *c), True) for c in cases]
+            return [
+                _Value(lax.select_n(jnp.broadcast_to(index.array, c[0].shape), *c), True)
+                for c in cases
+            ]
         flags = zip(*(self.batched_outputs(branch, operands) for branch in branches), strict=True)
         template = [_Value(None, any(flag)) for flag in flags]
-        taken = lax.switch(index.array, [lambda b=b: self.like(template, b(operands)) for b in branches])
+        taken = lax.switch(
+            index.array, [lambda b=b: self.like(template, b(operands)) for b in branches]
+        )
         return _refill(template, taken)
 
 

@@ -11,14 +11,53 @@ from rsjax.selection.opportunity_cost import LL, OCBALL, OEA
 from rsjax.selection.policy import ScorePolicy, SelectionPolicy
 from rsjax.selection.problem import Selection
 from rsjax.selection.result import SelectionResult
-from rsjax.selection.rules import GoodSelection, PlugIn, PosteriorMean, ProbabilityBest
+from rsjax.selection.rules import (
+    GoodSelection,
+    PlugIn,
+    PosteriorMean,
+    PosteriorMedian,
+    ProbabilityBest,
+)
 from rsjax.selection.smooth import SmoothOCBA
 from rsjax.selection.state import State
 from rsjax.selection.static import Equal, Static
 from rsjax.selection.task import Task
-from rsjax.selection.thompson import TopTwoThompson
+from rsjax.selection.top_two import TemperedTopTwo, TopTwoThompson
 from rsjax.selection.tuning import Tuned, relaxed_loss, tune
 
 __all__ = [
-    "AOAP", "EUI", "KN", "LL", "OCBA", "OCBALL", "OEA", "UOCBA", "Allocation", "BudgetAdaptiveOCBA", "Equal", "GoodSelection", "KnowledgeGradient", "PlugIn", "PosteriorMean", "ProbabilityBest", "ScorePolicy", "Selection", "SelectionPolicy", "SelectionResult", "SequentialHalving", "SmoothOCBA", "State", "Static", "Task", "TopTwoThompson", "Tuned", "allocate", "graph_prior", "kernel_prior", "relaxed_loss", "tune",
+    "AOAP",
+    "EUI",
+    "KN",
+    "LL",
+    "OCBA",
+    "OCBALL",
+    "OEA",
+    "UOCBA",
+    "Allocation",
+    "BudgetAdaptiveOCBA",
+    "Equal",
+    "GoodSelection",
+    "KnowledgeGradient",
+    "PlugIn",
+    "PosteriorMean",
+    "PosteriorMedian",
+    "ProbabilityBest",
+    "ScorePolicy",
+    "Selection",
+    "SelectionPolicy",
+    "SelectionResult",
+    "SequentialHalving",
+    "SmoothOCBA",
+    "State",
+    "Static",
+    "Task",
+    "TemperedTopTwo",
+    "TopTwoThompson",
+    "Tuned",
+    "allocate",
+    "graph_prior",
+    "kernel_prior",
+    "relaxed_loss",
+    "tune",
 ]

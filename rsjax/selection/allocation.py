@@ -11,7 +11,16 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from rsjax.display.tables import Tabular
 from rsjax.engine.sources import DistributionSource
-from rsjax.numerics.arrays import as_count, as_positive, cast_floats, concrete, is_traced, one_each, require, take
+from rsjax.numerics.arrays import (
+    as_count,
+    as_positive,
+    cast_floats,
+    concrete,
+    is_traced,
+    one_each,
+    require,
+    take,
+)
 from rsjax.numerics.normal import log_tail
 from rsjax.numerics.simplex.dense import minimise_function
 from rsjax.numerics.simplex.driver import Solution
@@ -54,7 +63,9 @@ class Allocation(Tabular, eqx.Module):
         """
         xp: Any = jnp if is_traced((self, budget)) else np
         weights = xp.asarray(self.weights, float)
-        total = as_count(budget, "budget", 0) if self.costs is None else as_positive(budget, "budget")
+        total = (
+            as_count(budget, "budget", 0) if self.costs is None else as_positive(budget, "budget")
+        )
         costs = xp.ones(weights.shape, int) if self.costs is None else xp.asarray(self.costs)
         ideal = weights / weights.sum(-1, keepdims=True) * total / costs
         counts = xp.floor(ideal).astype(np.int32)
@@ -141,14 +152,19 @@ def _check(problem: Any, objective: Any, budget: Any, rate: Any) -> None:
     if callable(objective):
         return
     if objective not in _OBJECTIVES:
-        raise ValueError(f"objective must be one of {_OBJECTIVES} or a function, not {objective!r}.")
+        raise ValueError(
+            f"objective must be one of {_OBJECTIVES} or a function, not {objective!r}."
+        )
     if objective in ("apcs", "aeoc") and budget is None:
         raise ValueError(f"The objective {objective!r} depends on the budget: give budget=.")
     if problem.task.top > 1 and objective != "ocba":
         raise ValueError(f"The objective {objective!r} selects one alternative; top= needs 'ocba'.")
     source, task = problem.source, problem.task
     if rate is None:
-        if not isinstance(source, DistributionSource) or source.family is not task.family.distribution:
+        if (
+            not isinstance(source, DistributionSource)
+            or source.family is not task.family.distribution
+        ):
             raise ValueError(
                 "allocate needs the true parameters of the problem's family. Build the problem on a "
                 "numpyro distribution of that family, or pass rate=rs.rates.Empirical(samples)."
@@ -156,7 +172,9 @@ def _check(problem: Any, objective: Any, budget: Any, rate: Any) -> None:
     elif not isinstance(rate, rates.Rate) or rate.mean.shape != (task.size,):
         raise ValueError(f"rate must be an rs.rates object for {task.size} alternatives.")
     elif task.utility is not None:
-        raise ValueError("rate describes sample means, so it cannot serve a problem with a utility.")
+        raise ValueError(
+            "rate describes sample means, so it cannot serve a problem with a utility."
+        )
 
 
 def _check_separated(utilities: np.ndarray, rate: rates.Rate | None) -> None:
@@ -199,7 +217,9 @@ def _allocate(objective: str, zero: Array, *inputs: Any) -> tuple[Allocation, Ar
     elif rate is None:
         rate = rate_for(task, value, spread, jnp.finfo(zero.dtype).eps)
     exact = not isinstance(rate, rates.Normal) or (task.utility is None and objective != "ocba")
-    method = f"{objective}, {type(rate).__name__.lower()} rate" + ("" if exact else " by the delta method")
+    method = f"{objective}, {type(rate).__name__.lower()} rate" + (
+        "" if exact else " by the delta method"
+    )
 
     if task.top == 1:
         ocba = normalised(ocba_ratios(value, variance, sole_leader(value), costs) * costs)
@@ -226,7 +246,9 @@ def _allocate(objective: str, zero: Array, *inputs: Any) -> tuple[Allocation, Ar
         start = 0.9 * ocba + 0.1 / task.size
         solved = minimise_pairs(terms, best, start, smooth=objective != "rate")
         usable = ~tied & jnp.all(jnp.isfinite(solved.weights)) & jnp.isfinite(solved.residual)
-        solution = Solution(jnp.where(usable, solved.weights, ocba), jnp.where(usable, solved.residual, jnp.inf))
+        solution = Solution(
+            jnp.where(usable, solved.weights, ocba), jnp.where(usable, solved.residual, jnp.inf)
+        )
     weights = solution.weights
     safe = jnp.maximum(weights, jnp.finfo(zero.dtype).tiny ** 0.25)
     heights = jnp.where(is_best, -jnp.inf, terms(safe[best], safe))
@@ -251,7 +273,9 @@ def _allocate_by_function(function: Callable, size: int, costs: Any, dtype: Any)
         raise ValueError(f"The objective must return a scalar, not shape {jnp.shape(first)}.")
     require(first, np.isfinite, "The objective must be finite at equal weights")
     solution, value = _minimise(function, start)
-    return Allocation(solution.weights, value, solution.residual, solution.converged, costs, "your function")
+    return Allocation(
+        solution.weights, value, solution.residual, solution.converged, costs, "your function"
+    )
 
 
 @eqx.filter_jit

@@ -38,7 +38,9 @@ class Beliefs(eqx.Module):
             mean, covariance, _ = self.joint_normal()
             return mean, jnp.diag(covariance)
         return task.each(
-            lambda summary, i: utility_moments(task.posterior_of(summary, i, prior), task.utility_of(i)),
+            lambda summary, i: utility_moments(
+                task.posterior_of(summary, i, prior), task.utility_of(i)
+            ),
             self.summaries,
         )
 
@@ -81,7 +83,9 @@ class Beliefs(eqx.Module):
 
         def one(summary: Summary, index: Array) -> Array:
             posterior = task.posterior_of(summary, index, prior)
-            return task.utility_of(index)(posterior.sample(random.substream(key, index + 1, 0), task.sign))
+            return task.utility_of(index)(
+                posterior.sample(random.substream(key, index + 1, 0), task.sign)
+            )
 
         return task.each(one, self.summaries)
 
@@ -91,7 +95,9 @@ class Beliefs(eqx.Module):
             mean, covariance, _ = self.joint_normal()
             sizes, axes = jnp.linalg.eigh(covariance)
             z = random.normal(key, (count, self.task.size), mean.dtype)
-            return mean + jnp.matmul(z * jnp.sqrt(jnp.maximum(sizes, 0)), axes.T, precision=_HIGHEST)
+            return mean + jnp.matmul(
+                z * jnp.sqrt(jnp.maximum(sizes, 0)), axes.T, precision=_HIGHEST
+            )
         values = jax.vmap(lambda n: self.draw(random.substream(key, 0, n)))(jnp.arange(count))
         return jnp.where(self.proper & ~jnp.isnan(values), values, -jnp.inf)
 
@@ -131,7 +137,10 @@ class Beliefs(eqx.Module):
 
         shape = jax.eval_shape(mean_of_block, jnp.int32(0))
         total = jax.lax.fori_loop(
-            0, blocks, lambda n, total: total + mean_of_block(n), jnp.zeros(shape.shape, shape.dtype)
+            0,
+            blocks,
+            lambda n, total: total + mean_of_block(n),
+            jnp.zeros(shape.shape, shape.dtype),
         )
         return total / blocks
 

@@ -70,7 +70,9 @@ class SequentialHalving(FixedPolicy):
         turn = jnp.where(bracket.turn + 1 < sizes[bracket.round], bracket.turn + 1, 0)
         ended = (state.spent >= bracket.round_end) & (bracket.round < len(sizes) - 1)
         # The schedule is the same in every replication, so this stays a real branch under vmap.
-        return state._replace(memory=jax.lax.cond(ended, halve, lambda: bracket._replace(turn=turn)))
+        return state._replace(
+            memory=jax.lax.cond(ended, halve, lambda: bracket._replace(turn=turn))
+        )
 
 
 def _sizes(task: Task) -> np.ndarray:

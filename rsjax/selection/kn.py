@@ -65,7 +65,9 @@ class KN(FixedPolicy):
         rule: Callable[..., Array] | None = None,
     ) -> None:
         self.delta, self.alpha = as_positive(delta, "delta"), as_fraction(alpha, "alpha")
-        require(self.alpha, lambda a: a < 0.5, "alpha is the chance of error, and must be below 0.5")
+        require(
+            self.alpha, lambda a: a < 0.5, "alpha is the chance of error, and must be below 0.5"
+        )
         self.n0 = as_count(n0, "n0", minimum=2)
         self.update_variance, self.rule = bool(update_variance), rule
 
@@ -76,7 +78,9 @@ class KN(FixedPolicy):
                 "the quantity to average, or use stop=GoodSelection(...) with another policy."
             )
         if task.size > _MOST_ALTERNATIVES:
-            raise ValueError(f"KN compares all pairs, so it takes at most {_MOST_ALTERNATIVES} alternatives.")
+            raise ValueError(
+                f"KN compares all pairs, so it takes at most {_MOST_ALTERNATIVES} alternatives."
+            )
         return super().prepare(task, budget)
 
     def first_stage(self, task: Task, budget: Int[Array, ""]) -> Int[Array, ""]:
@@ -86,7 +90,9 @@ class KN(FixedPolicy):
         state = super().start(task, budget, key)
         everyone, zeros = jnp.ones(task.size, bool), state.value
         squares = jnp.zeros((task.size, task.size), task.dtype)
-        race = _Race(everyone, everyone, zeros, zeros[0], zeros, squares, state.spent, jnp.asarray(False))
+        race = _Race(
+            everyone, everyone, zeros, zeros[0], zeros, squares, state.spent, jnp.asarray(False)
+        )
         return state._replace(memory=race)
 
     def ask(self, task: Task, state: State, key: PRNGKeyArray) -> Int[Array, ""]:
@@ -106,7 +112,9 @@ class KN(FixedPolicy):
     def reserve(self, task: Task, state: State, action: Array) -> State:
         race = state.memory
         waiting = race.waiting.at[action].set(False)
-        return state._replace(memory=race._replace(waiting=select(jnp.any(waiting), waiting, race.alive)))
+        return state._replace(
+            memory=race._replace(waiting=select(jnp.any(waiting), waiting, race.alive))
+        )
 
     def done(self, task: Task, state: State) -> Bool[Array, ""]:
         return state.memory.finished

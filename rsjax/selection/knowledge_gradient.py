@@ -53,7 +53,9 @@ class KnowledgeGradient(BayesianPolicy):
         state = super().start(task, budget, key)
         if isinstance(state.prior, JointPrior):
             return state
-        return state._replace(memory=task.each(lambda s, i: self._outlook(task, state, s, i), state.summaries))
+        return state._replace(
+            memory=task.each(lambda s, i: self._outlook(task, state, s, i), state.summaries)
+        )
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         if isinstance(state.prior, JointPrior):
@@ -71,14 +73,20 @@ class KnowledgeGradient(BayesianPolicy):
         stored = super()._store(task, state, action, summary)
         if isinstance(state.prior, JointPrior):
             return stored
-        return stored._replace(memory=put(state.memory, action, self._outlook(task, state, summary, action)))
+        return stored._replace(
+            memory=put(state.memory, action, self._outlook(task, state, summary, action))
+        )
 
-    def _outlook(self, task: Task, state: State, summary: Summary, index: Array) -> tuple[Array, Array]:
+    def _outlook(
+        self, task: Task, state: State, summary: Summary, index: Array
+    ) -> tuple[Array, Array]:
         """The posterior mean utility, and the standard deviation of its change over a batch."""
         assert isinstance(state.prior, Prior)
         posterior = task.posterior_of(summary, index, state.prior)
         mean, variance = utility_moments(posterior, task.utility_of(index))
-        return finite(mean), finite(jnp.sqrt(variance * (self.batch / (posterior.weight + self.batch))))
+        return finite(mean), finite(
+            jnp.sqrt(variance * (self.batch / (posterior.weight + self.batch)))
+        )
 
 
 def log_expected_gain(heights: Float[Array, " k"], slopes: Float[Array, " k"]) -> Float[Array, ""]:
@@ -117,7 +125,11 @@ def kernel_prior(
 
 
 def graph_prior(
-    similarity: ArrayLike, strength: ArrayLike = 1.0, *, scale: ArrayLike = 1.0, mean: ArrayLike = 0.0
+    similarity: ArrayLike,
+    strength: ArrayLike = 1.0,
+    *,
+    scale: ArrayLike = 1.0,
+    mean: ArrayLike = 0.0,
 ) -> dist.MultivariateNormal:
     """A correlated prior with covariance `scale**2 (I + strength L)^-1`, for a graph's Laplacian L.
 

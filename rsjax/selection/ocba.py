@@ -7,7 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from rsjax.selection.policy import ScorePolicy
-from rsjax.selection.ratios import closeness, guarded_variance, normalised, ocba_ratios, sole_leader, subset_ratios
+from rsjax.selection.ratios import (
+    closeness,
+    guarded_variance,
+    normalised,
+    ocba_ratios,
+    sole_leader,
+    subset_ratios,
+)
 from rsjax.selection.state import State
 from rsjax.selection.task import Task
 from rsjax.stats.families import Summary

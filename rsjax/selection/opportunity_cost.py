@@ -43,7 +43,9 @@ class OEA(ScorePolicy):
         best = jnp.argmax(is_best)
         rate = rate_for(task, state.value, variance, 0.5 / counts)
         # G is homogeneous, so its two slopes are the rates I_t and I_i at the meeting point.
-        exponent, own = jax.jvp(lambda n: rate.reversal(best, counts[best], n), (counts,), (counts,))
+        exponent, own = jax.jvp(
+            lambda n: rate.reversal(best, counts[best], n), (counts,), (counts,)
+        )
         resolved = own > 1e-4  # Closer than this, rounding swamps the ratio; use its limit.
         limit = variance[best] / variance * counts / counts[best]
         balance = jnp.where(resolved, (exponent - own) / own, limit) * counts / counts[best]

@@ -150,7 +150,9 @@ class ScorePolicy(SelectionPolicy):
 
     n0: Int[Array, ""] | None = _optional(lambda n: as_count(n, "n0", minimum=0))
     n0_fraction: Float[Array, ""] | None = _optional(lambda x: as_fraction(x, "n0_fraction"))
-    batch: Int[Array, ""] = eqx.field(default=1, kw_only=True, converter=lambda n: as_count(n, "batch"))
+    batch: Int[Array, ""] = eqx.field(
+        default=1, kw_only=True, converter=lambda n: as_count(n, "batch")
+    )
     costly: ClassVar[bool] = False
     """Whether `score` is worth a branch, to skip it in the first stage and within a batch."""
 
@@ -203,7 +205,9 @@ class BayesianPolicy(ScorePolicy):
         if isinstance(self.prior, Prior):
             return self.prior.bound(task.family, task.size)
         if not self.supports_joint_prior:
-            raise ValueError(f"{type(self).__name__} needs independent priors; a correlated one needs KnowledgeGradient.")
+            raise ValueError(
+                f"{type(self).__name__} needs independent priors; a correlated one needs KnowledgeGradient."
+            )
         return self.prior
 
     def _least(self, task: Task) -> int:

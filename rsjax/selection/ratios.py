@@ -45,7 +45,9 @@ def closeness(gap: Vector, rivals: Bool[Array, " k"]) -> Vector:
     return jnp.where(farther, (nearest / jnp.where(farther, gap, 1)) ** 2, rivals)
 
 
-def ocba_ratios(value: Vector, variance: Vector, best: Bool[Array, " k"], cost: Array | None = None) -> Vector:
+def ocba_ratios(
+    value: Vector, variance: Vector, best: Bool[Array, " k"], cost: Array | None = None
+) -> Vector:
     """Sample sizes, up to a factor: `v_i^2 / gap_i^2`, and `v_b sqrt(sum n_i^2 / v_i^2)`.
 
     With costs, the best gets `v_b sqrt(sum c_i n_i^2 / (c_b v_i^2))`.
@@ -65,7 +67,9 @@ def subset_ratios(value: Vector, variance: Vector, error: Vector, top: int) -> V
     inside, outside = jax.lax.top_k(value, top + 1)[1][-2:]
     total = error[inside] + error[outside]
     share = jnp.where(total > 0, error[outside] / jnp.where(total > 0, total, 1), 0.5)
-    above = (value - value[outside]) - (value[inside] - value[outside]) * jnp.clip(share, 0.01, 0.99)
+    above = (value - value[outside]) - (value[inside] - value[outside]) * jnp.clip(
+        share, 0.01, 0.99
+    )
     return variance * closeness(jnp.abs(above), jnp.ones(len(value), bool))
 
 

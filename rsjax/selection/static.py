@@ -27,7 +27,9 @@ class FixedPolicy(SelectionPolicy):
 
     def _least(self, task: Task) -> int:
         # The mean alone needs no estimate of the spread.
-        return 1 if task.utility is None and task.family.mean_is_sample_mean else super()._least(task)
+        return (
+            1 if task.utility is None and task.family.mean_is_sample_mean else super()._least(task)
+        )
 
 
 class Equal(FixedPolicy):

@@ -66,7 +66,9 @@ class Task(eqx.Module):
         """An alternative's signed plug-in utility."""
         return self.utility_of(index)(self.family.estimate(summary, take(self.known, index)))
 
-    def estimate_of(self, summary: Summary, index: Any, *, guard: bool = False) -> tuple[Array, Array]:
+    def estimate_of(
+        self, summary: Summary, index: Any, *, guard: bool = False
+    ) -> tuple[Array, Array]:
         """An alternative's signed plug-in utility, and its delta-method variance times `n`.
 
         With `guard`, the variance is taken off any boundary and includes the second-order term,

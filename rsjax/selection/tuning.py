@@ -89,7 +89,10 @@ def _check(example: Problem, policy: Any) -> None:
     if not isinstance(example, Selection) or example.task.top > 1 or example.task.size < 2:
         raise TypeError("Tuning serves an rs.Selection of the one best among several alternatives.")
     source = example.source
-    if not isinstance(source, DistributionSource) or source.family is not example.task.family.distribution:
+    if (
+        not isinstance(source, DistributionSource)
+        or source.family is not example.task.family.distribution
+    ):
         raise ValueError("Tuning needs the truth: build the problem on a numpyro distribution.")
     relaxable = isinstance(policy, Static | ScorePolicy) and not isinstance(policy, BayesianPolicy)
     arrays = [leaf for leaf in jax.tree.leaves(policy) if eqx.is_inexact_array(leaf)]
@@ -132,7 +135,9 @@ def _mean_loss(
 
         begun = (first, jnp.sqrt(first) * noise[0])
         (counts, errors), _ = jax.lax.scan(stage, begun, (jnp.arange(stages), noise[1:]))
-        blur = 0.1 * jnp.sqrt(variance[jnp.argmax(truth)] * task.size / budget + jnp.min(variance) / budget)
+        blur = 0.1 * jnp.sqrt(
+            variance[jnp.argmax(truth)] * task.size / budget + jnp.min(variance) / budget
+        )
         choice = jax.nn.softmax((errors / counts - regret) / blur)
         return jnp.sum(choice * (regret if metric == "eoc" else regret > 0))
 
@@ -184,7 +189,9 @@ def tune(
         def loss(arrays: Any) -> Array:
             fresh = jax.random.fold_in(random.as_key(key), number)
             whole = eqx.combine(arrays, rest)
-            return relaxed_loss(problem, whole, budget=budget, key=fresh, temperature=temperature, **options)
+            return relaxed_loss(
+                problem, whole, budget=budget, key=fresh, temperature=temperature, **options
+            )
 
         value, gradient = jax.value_and_grad(loss)(arrays)
         # The gradient of the log, so that the units of the utility do not matter.

@@ -182,7 +182,9 @@ class _RateFamily(Family):
         else:
             shape = jnp.maximum(events + default_shape, jnp.finfo(events.dtype).eps)
             rate = jnp.where(exposure > 0, exposure, 1)
-        weight = rate if self.distribution is dist.Poisson else shape / known.get("concentration", 1)
+        weight = (
+            rate if self.distribution is dist.Poisson else shape / known.get("concentration", 1)
+        )
         return posteriors.GammaPower(shape, shape / rate, weight)
 
 
@@ -226,7 +228,7 @@ class GammaFamily(_RateFamily):
         moments = summary.moments.add(y)
         # A tiny first observation would overflow the ratio, so the origin follows the mean early.
         origin = jnp.where(moments.count <= 8, moments.mean, moments.origin)
-        earlier = summary.extra + jnp.log(moments.origin) - jnp.log(origin)
+        earlier = summary.extra + _log_ratio(moments.origin, origin)
         log_mean = earlier + (_log_ratio(y, origin) - earlier) / moments.count
         offset = moments.offset + (moments.origin - origin)
         return Summary(moments._replace(origin=origin, offset=offset), log_mean)

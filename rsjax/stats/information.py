@@ -85,7 +85,12 @@ def _standard_form(family: Any, given: Parameters) -> tuple[Parameters, Paramete
     if family is dist.BernoulliProbs:
         inside = (given["probs"] > eps**2) & (given["probs"] < 1 - eps)
         p = jnp.where(inside, given["probs"], 0.5)
-        return {"probs": p}, {"probs": one * inside}, jnp.arange(2, dtype=dtype), jnp.stack([1 - p, p])
+        return (
+            {"probs": p},
+            {"probs": one * inside},
+            jnp.arange(2, dtype=dtype),
+            jnp.stack([1 - p, p]),
+        )
     points, log_weights = atoms(build(family, given))
     rare = log_weights < 2.5 * np.log(eps)  # Their Hessians may overflow.
     points = jnp.where(rare, points[jnp.argmax(log_weights)], points)
@@ -207,7 +212,9 @@ def delta_variance(
     return result
 
 
-def evaluate(utility: Callable[..., Any], family: Any, parameters: Parameters, *context: Any) -> Array:
+def evaluate(
+    utility: Callable[..., Any], family: Any, parameters: Parameters, *context: Any
+) -> Array:
     """A user's utility at one alternative's parameters, with errors that say what to change."""
     try:
         value = utility(with_icdf(build(family, parameters)), *context)

@@ -135,8 +135,12 @@ class GeneralFamily(Family):
         size = jnp.log(jnp.abs(moments.mean))
         options = jnp.stack([0, size, -size, jnp.log(moments.variance) / 2, moments.mean])
         constraints = self.distribution.arg_constraints
-        menus = [(0, 1, 4) if constraints[n] is dist.constraints.real else range(4) for n in self.free]
-        return jnp.nan_to_num(options, posinf=0, neginf=0)[np.array(list(itertools.product(*menus)))]
+        menus = [
+            (0, 1, 4) if constraints[n] is dist.constraints.real else range(4) for n in self.free
+        ]
+        return jnp.nan_to_num(options, posinf=0, neginf=0)[
+            np.array(list(itertools.product(*menus)))
+        ]
 
 
 def _minimise(
@@ -158,7 +162,8 @@ def _minimise(
         hessian = jax.jacfwd(scores, has_aux=True)(position)[0]
         outer = jnp.sum(weights[:, None, None] * each[:, :, None] * each[:, None, :], axis=0)
         # Where the Hessian is not positive definite, the scores' covariance stands in.
-        newton, fallback = inverse_root(hessian), inverse_root(outer + jnp.diag(jnp.diag(outer)) / 100)
+        ridge = jnp.diag(jnp.diag(outer) / 100 + jnp.abs(jnp.diag(hessian)) / 2)
+        newton, fallback = inverse_root(hessian), inverse_root(outer + ridge)
         root = select(jnp.all(jnp.isfinite(newton)), newton, fallback)
         whitened = times(root.T, gradient)
         size = jnp.sqrt(jnp.sum(whitened**2))

@@ -23,7 +23,9 @@ class Prior(eqx.Module):
         """The prior with its parameter named, and with one row for each alternative."""
         default = "loc" if "loc" in family.free else family.free[0]
         if "" in self.parameters and len(family.free) > 1 and default != "loc":
-            raise ValueError(f"Say which parameter the prior is for: give a dict over {family.free}.")
+            raise ValueError(
+                f"Say which parameter the prior is for: give a dict over {family.free}."
+            )
         parameters, families = {}, []
         for given, kind in self.families:
             name = given or default
@@ -36,7 +38,9 @@ class Prior(eqx.Module):
 
     def of(self, index: Any) -> dict[str, dist.Distribution]:
         """One alternative's priors."""
-        return {name: build(kind, take(self.parameters[name], index)) for name, kind in self.families}
+        return {
+            name: build(kind, take(self.parameters[name], index)) for name, kind in self.families
+        }
 
 
 class JointPrior(eqx.Module):
@@ -56,7 +60,9 @@ def as_prior(given: Any) -> Prior | JointPrior:
     named = given if isinstance(given, Mapping) else {} if given is None else {"": given}
     unpacked = {name: unpack(prior, "the prior") for name, prior in named.items()}
     for _, parameters in unpacked.values():
-        require(parameters.get("scale", 1), lambda x: np.greater(x, 0), "The prior's scale must be > 0")
+        require(
+            parameters.get("scale", 1), lambda x: np.greater(x, 0), "The prior's scale must be > 0"
+        )
     return Prior(
         {name: parameters for name, (_, parameters) in unpacked.items()},
         tuple((name, kind) for name, (kind, _) in unpacked.items()),

@@ -50,12 +50,13 @@ def _node(index: Array) -> Array:
     return 1.5 * (growth - 1 / growth)
 
 
-def _lines(posterior: Posterior, utility: Utility) -> _Lines:
-    """Lines along the utility's gradient, placed across it by a three-point Gauss-Hermite rule."""
+def _lines(posterior: Posterior, utility: Utility, across: int) -> _Lines:
+    """Lines along the utility's gradient, at `across` Gauss-Hermite points in each other direction."""
     size, dtype = posterior.dimension, posterior.weight.dtype
     direction, offsets = jnp.ones(1, dtype), jnp.zeros((1, 1), dtype)
-    points = np.array(list(itertools.product((0, -(3**0.5), 3**0.5), repeat=size - 1)))
-    log_weights = np.sum(np.where(points == 0, np.log(4), points**2 / 2), axis=-1)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(across)
+    grid = np.array(list(itertools.product(range(across), repeat=size - 1)), int)
+    points, log_weights = nodes[grid], np.sum((np.log(weights) + nodes**2 / 2)[grid], axis=-1)
     if size > 1:
         axis = jnp.eye(size, dtype=dtype)
         slope = jax.grad(lambda z: utility(posterior.at(z)))(jnp.zeros(size, dtype))
@@ -63,8 +64,8 @@ def _lines(posterior: Posterior, utility: Utility) -> _Lines:
         direction = jnp.where(jnp.all(jnp.isfinite(slope)), slope / jnp.linalg.norm(slope), axis[0])
         # A Householder reflection, whose other rows are perpendicular to the direction.
         normal = direction + jnp.where(direction[0] < 0, -1, 1) * axis[0]
-        across = (axis - 2 * jnp.outer(normal, normal) / jnp.sum(normal**2))[1:]
-        offsets = jnp.sum(jnp.asarray(points, dtype)[:, :, None] * across, axis=1)
+        others = (axis - 2 * jnp.outer(normal, normal) / jnp.sum(normal**2))[1:]
+        offsets = jnp.sum(jnp.asarray(points, dtype)[:, :, None] * others, axis=1)
     largest = jnp.finfo(dtype).max / 1024
 
     def along(offset: Array, z: Array) -> Array:
@@ -100,14 +101,14 @@ def _on_grid(lines: _Lines) -> tuple[Array, Array, Array]:
 def _mean(values: Array, probabilities: Array) -> Array:
     # About a central value, so that a large common level costs no precision. A utility may be
     # undefined in a far tail.
-    center = values[0, _NODES // 2]
+    center = values[len(values) // 2, _NODES // 2]
     negligible = jnp.isnan(values) & (probabilities < 1e-4)
     return center + jnp.sum(jnp.where(negligible, 0, probabilities * (values - center)))
 
 
 def utility_moments(posterior: Posterior, utility: Utility) -> tuple[Array, Array]:
     """The posterior mean and variance of a utility."""
-    values, probabilities, _ = _on_grid(_lines(posterior, utility))
+    values, probabilities, _ = _on_grid(_lines(posterior, utility, across=5))
     mean = _mean(values, probabilities)
     variance = jnp.nansum((jnp.sqrt(probabilities) * (values - mean)) ** 2)
     return mean, jnp.minimum(variance, jnp.finfo(mean.dtype).max)
@@ -115,7 +116,7 @@ def utility_moments(posterior: Posterior, utility: Utility) -> tuple[Array, Arra
 
 def tabulate(posterior: Posterior, utility: Utility) -> tuple[Array, Profile]:
     """The posterior mean of a utility, and its profile."""
-    lines = _lines(posterior, utility)
+    lines = _lines(posterior, utility, across=3)
     values, probabilities, log_total = _on_grid(lines)
 
     def refine(offset: Array, heights: Array, log_weight: Array) -> Profile:

@@ -77,7 +77,7 @@ def _search(distribution: Any, dtype: Any) -> tuple[Array, Array]:
     return mode, jnp.mean(jnp.max(jnp.where(near, ladder, ladder[0]), axis=1)) * 1.4
 
 
-def atoms(distribution: Any, nodes: int = 257) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+def atoms(distribution: Any, nodes: int = 256) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Increasing points and log weights, whose weighted sums are expectations."""
     if distribution.support.is_discrete:
         return _discrete_atoms(distribution)

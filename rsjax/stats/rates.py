@@ -15,10 +15,27 @@ import numpy as np
 from jax.scipy.special import logit, logsumexp
 from jaxtyping import Array, ArrayLike, Float
 
-from rsjax.numerics.arrays import as_floats, as_fraction, as_positive, cast_floats, float_dtype, is_traced, require
+from rsjax.numerics.arrays import (
+    as_floats,
+    as_fraction,
+    as_positive,
+    cast_floats,
+    float_dtype,
+    is_traced,
+    require,
+)
 from rsjax.numerics.roots import increasing_root
 
-__all__ = ["Bernoulli", "Cumulant", "Empirical", "Exponential", "Gamma", "Normal", "Poisson", "Rate"]
+__all__ = [
+    "Bernoulli",
+    "Cumulant",
+    "Empirical",
+    "Exponential",
+    "Gamma",
+    "Normal",
+    "Poisson",
+    "Rate",
+]
 
 Scalar = Float[Array, ""]
 
@@ -157,7 +174,9 @@ class _Legendre(Rate):
     def _at(self, x: Scalar) -> Scalar:
         shift, scale = x - self.mean, jax.lax.rsqrt(self.variance)
         t = increasing_root(lambda t: self._tilted_shift(t) - shift, jnp.zeros_like(x), scale)
-        reached = jnp.abs(self._tilted_shift(t) - shift) * scale < 1e-3 * (1 + jnp.abs(shift * scale))
+        reached = jnp.abs(self._tilted_shift(t) - shift) * scale < 1e-3 * (
+            1 + jnp.abs(shift * scale)
+        )
         return jnp.where(reached, t * shift - self._centered(t), jnp.inf)
 
     def _pair(self, other: Self, a: Scalar, b: Scalar) -> Scalar:

@@ -106,7 +106,9 @@ class Exponential(_Utility):
     def _of_one(self, y: Any) -> Float[Array, ""]:
         neutral = self.risk_aversion == 0
         a = jnp.where(neutral, 1, self.risk_aversion)
-        return jnp.where(neutral, y.mean - self.risk_aversion * y.variance / 2, -cumulant(y, -a) / a)
+        return jnp.where(
+            neutral, y.mean - self.risk_aversion * y.variance / 2, -cumulant(y, -a) / a
+        )
 
 
 class Prospect(eqx.Module):
@@ -152,7 +154,7 @@ class Prospect(eqx.Module):
             return wins * jnp.where(wins > 0, up, 1 - down) + loses * jnp.where(
                 loses > 0, 1 - up, down
             )
-        values, log_weights = atoms(y, nodes=2049)
+        values, log_weights = atoms(y, nodes=2048)
         worth, weights = self._worth(prize * values - self.cost), jnp.exp(log_weights)
         at_least = _power(jnp.cumsum(weights[::-1]), self.gain_weight)
         at_most = _power(jnp.cumsum(weights), self.loss_weight)

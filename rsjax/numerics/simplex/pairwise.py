@@ -59,7 +59,9 @@ def _interior_point(duals: Array, rivals: Array) -> optax.GradientTransformation
         size = jnp.sum(rivals * duals * point.pairs) / (2 * jnp.sum(rivals))
         return _Barrier(duals, size.astype(duals.dtype), jnp.asarray(False))
 
-    def update(gradient: _Point, state: _Barrier, point: _Point, *, hessian_times: Callable) -> tuple:
+    def update(
+        gradient: _Point, state: _Barrier, point: _Point, *, hessian_times: Callable
+    ) -> tuple:
         x, stiffness = point.pairs, jnp.where(rivals, sense * state.duals / point.pairs, 1)
         lift = state.size / point.border[0]  # The best's weight is never zero, so it needs no dual.
 
@@ -86,7 +88,9 @@ def _interior_point(duals: Array, rivals: Array) -> optax.GradientTransformation
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def minimise_pairs(terms: Terms, best: Array, start: Float[Array, " k"], *, smooth: bool) -> Solution:
+def minimise_pairs(
+    terms: Terms, best: Array, start: Float[Array, " k"], *, smooth: bool
+) -> Solution:
     """The weights that minimise the log-sum (if `smooth`) or the maximum of convex terms.
 
     Args:

@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint docs check-docs figures benchmarks
+
+demo: .venv/.base
+	$(BIN)/python examples/demo.py
+
+test: .venv/.test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadscope
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+check-docs: .venv/.dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --doctest-modules docs rsjax
+
+figures: .venv/.test
+	for script in examples/reproduce_*.py examples/risk_aversion.py; do \
+		$(BIN)/python $$script --output docs/figures || exit 1; \
+	done
+
+benchmarks: .venv/.benchmarks
+	$(BIN)/python benchmarks/run_all.py --output docs/figures
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,38 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import integrate, special
+
+from rsjax.numerics import normal
+from rsjax.numerics.roots import increasing_root
+from rsjax.numerics.small_matrices import inverse_root
+
+
+def test_tail_functions_match_scipy_where_jax_does_not(precision):
+    x = np.array([-3, 0, 1, 2.8, 2.9, 9.3, 26.6, 1e3], precision)
+    rtol = 3e-6 if precision is np.float32 else 1e-13
+    np.testing.assert_allclose(jax.jit(normal.erfcx)(x), special.erfcx(x.astype(float)), rtol=rtol)
+    np.testing.assert_allclose(
+        jax.jit(normal.log_tail)(x[1:]), special.log_ndtr(-x[1:].astype(float)), rtol=rtol
+    )
+
+
+def test_log_loss_matches_quadrature(x64):
+    z = np.array([-5.0, 0.0, 3.9, 4.1, 40.0])
+    scaled = [integrate.quad(lambda t, z=z: t * np.exp(-t * z - t * t / 2), 0, 20)[0] for z in z]
+    expected = np.log(scaled) - z**2 / 2 - np.log(2 * np.pi) / 2
+    np.testing.assert_allclose(jax.jit(normal.log_loss)(z), expected, rtol=1e-9)
+
+
+def test_root_near_the_end_of_a_domain_has_implicit_derivatives(x64):
+    def root(level):
+        return increasing_root(lambda x: -jnp.log1p(-x) - level, jnp.zeros(()), jnp.ones(()))
+
+    np.testing.assert_allclose(root(8.0), 1 - np.exp(-8), rtol=1e-12)
+    np.testing.assert_allclose(jax.hessian(root)(8.0), -np.exp(-8), rtol=1e-8)
+
+
+def test_inverse_root_inverts(x64):
+    factor = np.random.default_rng(0).normal(size=(3, 5))
+    root = inverse_root(jnp.asarray(factor @ factor.T))
+    np.testing.assert_allclose(root @ root.T, np.linalg.inv(factor @ factor.T), rtol=1e-12)

@@ -1,0 +1,138 @@
+"""What every selection policy promises. A new policy joins by being exported."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import rsjax as rs
+from rsjax import selection
+
+ARGUMENTS = {"Static": lambda k, n: ([1.0 + n] * k,), "KN": lambda k, n: (0.5 + n,)}
+NAMES = [
+    name
+    for name in selection.__all__
+    if isinstance(found := getattr(selection, name), type)
+    and issubclass(found, rs.Policy)
+    and not inspect.isabstract(found)
+]
+REPLICATIONS = 1024
+MEANS = np.array([0.0, 2.0, 0.5])
+
+
+def make(name, k=3, variant=0):
+    kind: Any = getattr(selection, name)
+    sequential = {"n0": 4 + variant, "batch": 1 + 2 * variant}
+    options = sequential if issubclass(kind, selection.ScorePolicy) else {}
+    return kind(*ARGUMENTS.get(name, lambda k, n: ())(k, variant), **options)
+
+
+def simulate(key, row):
+    mean, sd, sign = row
+    return sign * (mean + sd * jax.random.normal(key))
+
+
+def problem(means, sd=1.0, sign=1.0):
+    """Every case has one shape, so that one compiled program serves a policy's whole contract."""
+    rows = np.column_stack(np.broadcast_arrays(means, sd, sign))
+    return rs.Selection(
+        rs.JaxSimulator(simulate, rows), minimize=sign < 0, truth=sign * np.asarray(means)
+    )
+
+
+def replicate(name, *arguments, budget=61, variant=0, key=0, **options):
+    policy = make(name, variant=variant)
+    return rs.replicate(
+        problem(*arguments, **options), policy, budget=budget, replications=REPLICATIONS, key=key
+    )
+
+
+@pytest.fixture(scope="module", params=NAMES)
+def name(request):
+    return request.param
+
+
+def test_finds_a_clear_winner_within_the_exact_budget(name):
+    reps = replicate(name, MEANS)
+    spent = reps.results.counts.sum(axis=1)
+    np.testing.assert_array_equal(spent, reps["samples"].values)
+    assert np.all(spent <= 61) if name == "KN" else np.all(spent == 61)
+    assert reps["pcs"].mean > 0.97
+    assert reps.results.utilities.dtype == np.float32
+    assert np.isfinite(reps.results.utilities).all()
+
+
+def test_new_values_compile_nothing(name, compilations):
+    replicate(name, MEANS)
+    with compilations() as seen:
+        reps = replicate(name, MEANS[::-1], sd=2.0, budget=80, variant=1, key=5)
+    assert seen == []
+    assert reps["samples"].values.max() <= 80
+
+
+@pytest.mark.parametrize("sd", [0.0, 1.0])
+def test_ties_do_not_go_by_position(name, sd):
+    results = replicate(name, np.ones(3), sd=sd, budget=60).results
+    shares = np.bincount(results.best, minlength=3) / REPLICATIONS
+    assert np.abs(shares - 1 / 3).max() < 4 * (2 / 9 / REPLICATIONS) ** 0.5
+    if name != "KN":  # Its rounds have a fixed order, which only a cut-off can reveal.
+        error = results.counts.std(axis=0) / REPLICATIONS**0.5
+        assert np.all(np.abs(results.counts.mean(axis=0) - 20) <= 4 * error)
+
+
+def test_minimising_the_negative_mirrors_maximising(name):
+    up, down = (replicate(name, MEANS, sd=3.0, sign=sign).results for sign in (1.0, -1.0))
+    # Quadrature sums run in the opposite order, so a rare near-tie may round the other way.
+    same = np.all(up.counts == down.counts, axis=1)
+    assert same.mean() > 0.98
+    np.testing.assert_array_equal(up.best[same], down.best[same])
+    np.testing.assert_allclose(up.utilities[same], -down.utilities[same])
+
+
+@pytest.mark.parametrize("sd", [0.0, [0.0, 1.0, 1.0], [1.0, 0.0, 1.0]])
+def test_zero_variance(name, sd):
+    reps = replicate(name, MEANS, sd=sd)
+    assert reps["pcs"].mean > 0.97
+    assert np.isfinite(reps.results.stderr).all()
+
+
+@pytest.mark.parametrize("unit", [2.0**-30, 2.0**30])
+def test_units_change_no_decision(name, unit):
+    if name == "KN":
+        scaled = rs.replicate(
+            problem(MEANS * unit, sd=3 * unit),
+            selection.KN(0.5 * unit),
+            budget=61,
+            replications=REPLICATIONS,
+            key=0,
+        )
+    else:
+        scaled = replicate(name, MEANS * unit, sd=3 * unit)
+    # Logs of the scaled values round differently, which can flip a near-tie.
+    assert np.mean(scaled.results.best == replicate(name, MEANS, sd=3.0).results.best) > 0.98
+
+
+def test_a_nan_observation_raises(name):
+    rows = np.array([[0, 1, 1], [np.nan, 1, 1], [0, 1, 1]])
+    broken = rs.Selection(rs.JaxSimulator(simulate, rows), truth=MEANS)
+    with pytest.raises(rs.ObservationError, match="nan for alternative 1"):
+        rs.replicate(broken, make(name), budget=61, replications=REPLICATIONS, key=0)
+
+
+def test_two_alternatives_in_float64_under_jit_and_vmap(name, x64):
+    def run(gap, budget):
+        two = rs.Selection(dist.Normal(jnp.array([0, gap]), 1.0), known=("scale",))
+        result = rs.run(two, make(name, k=2), budget=budget, key=1)
+        return result.best, result.utilities, result.counts.sum(), result.status
+
+    best, utilities, spent, status = jax.jit(jax.vmap(run))(
+        jnp.array([3.0, -3, 3]), jnp.array([40, 31, 1])
+    )
+    assert best[:2].tolist() == [1, 0]
+    assert utilities.dtype == np.float64
+    assert np.all(spent <= np.array([40, 31, 1]))
+    assert status.tolist() == [0, 0, rs.Status.BAD_ARGUMENT]

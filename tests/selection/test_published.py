@@ -1,0 +1,74 @@
+"""Policies against the figures of independent NumPy programs, to four standard errors."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import rsjax as rs
+from rsjax.selection import AOAP, EUI, LL, OCBA, OCBALL, OEA, UOCBA, BudgetAdaptiveOCBA, Equal
+
+
+def agrees(estimate, expected, stderr):
+    return abs(estimate.mean - expected) < 4 * np.hypot(estimate.stderr, stderr)
+
+
+@pytest.mark.parametrize(
+    ("problem", "policy", "expected"),
+    [
+        (lambda: rs.catalog.staffing(2), Equal, 0.149),
+        (lambda: rs.catalog.staffing(2), lambda: OCBA(n0_fraction=0.2, published=True), 0.072),
+        (lambda: rs.catalog.staffing(1), lambda: UOCBA(n0_fraction=0.2, published=True), 0.513),
+        (lambda: rs.catalog.staffing(1), lambda: EUI(prior=dist.Normal(0.0, 2.0)), 0.604),
+        (rs.catalog.lotteries, EUI, 0.250),
+    ],
+    ids=["equal", "ocba", "uocba", "eui from a prior that overflows", "eui on lotteries"],
+)
+def test_utility_based_selection(problem, policy, expected):
+    replications = 512 if isinstance(policy(), EUI) else 2048
+    reps = rs.replicate(problem(), policy(), budget=1000, replications=replications, key=0)
+    assert agrees(reps["pcs"], expected, 0.011)
+
+
+@pytest.mark.parametrize(
+    ("policy", "expected"),
+    [(OCBA, (0.950, 0.9845)), (AOAP, (0.942, 0.9757)), (BudgetAdaptiveOCBA, (0.970, 0.9904))],
+)
+def test_ten_normal_designs(policy, expected):
+    for n0, pcs in zip((3, 10), expected, strict=True):
+        reps = rs.replicate(
+            rs.catalog.normal_designs(), policy(n0=n0), budget=1000, replications=8192, key=0
+        )
+        assert agrees(reps["pcs"], pcs, 0.001)
+
+
+@pytest.mark.parametrize(
+    ("policy", "options", "expected", "stderr"),
+    [
+        (OEA, {"published": True}, 111.5, 2.7),
+        (OEA, {}, 36.0, 1.5),
+        (LL, {}, 40.8, 1.6),
+        (OCBALL, {}, 36.8, 1.5),
+    ],
+)
+def test_opportunity_cost_of_bernoulli_designs(policy, options, expected, stderr):
+    chosen = policy(n0=20, batch=5, **options)
+    reps = rs.replicate(
+        rs.catalog.bernoulli_designs(), chosen, budget=1000, replications=4096, key=0
+    )
+    assert agrees(reps["eoc"], expected * 1e-4, stderr * 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("problem", "budget", "replications", "floor"),
+    [
+        (rs.catalog.lotteries, 1000, 2048, 0.250 - 0.03),
+        (lambda: rs.catalog.staffing(1), 1000, 4096, 0.604 - 0.03),
+        (lambda: rs.catalog.staffing(2), 10_000, 512, 0.80),
+        (rs.catalog.normal_designs, 1000, 4096, 0.98),
+        (rs.catalog.slippage, 102_400, 64, 0.2),
+    ],
+    ids=["lotteries", "U1", "U2", "ten normals", "large k"],
+)
+def test_the_default_is_never_much_worse_than_the_best(problem, budget, replications, floor):
+    pcs = rs.replicate(problem(), budget=budget, replications=replications, key=0)["pcs"]
+    assert pcs.mean > floor - 4 * pcs.stderr
