@@ -156,11 +156,11 @@ class Filtered(NamedTuple):
 def run_filter(dynamics: Dynamics, series: Float[Array, "steps K"]) -> Filtered:
     """Filter a series in which NaN marks a gap."""
 
-    def step(belief: Belief, y: Array) -> tuple[Belief, tuple[Array, Array]]:
+    def step(belief: Belief, y: Array) -> tuple[Belief, Any]:
         seen = ~jnp.isnan(y)
         y = jnp.where(seen, y, 0)
         error = jnp.where(seen, (y - dynamics.mean) - belief.state[0], 0)
         return belief.step(dynamics, y, seen), (error, jnp.where(seen, belief.covariance[0, 0], 1))
 
-    belief, (errors, variances) = jax.lax.scan(step, Belief.stationary(dynamics), series)
-    return Filtered(belief, errors, variances)
+    belief, columns = jax.lax.scan(step, Belief.stationary(dynamics), series)
+    return Filtered(belief, *columns)

@@ -81,7 +81,7 @@ class BayesianKriging(Tabular, eqx.Module):
         return f"{len(self.nuggets)} draws in {self.chains} chains; {self.divergences} divergences"
 
     def columns(self) -> Mapping[str, Any]:
-        draws = {}
+        draws: dict[str, Any] = {}
         for path, leaf in jax.tree.leaves_with_path(self.kernels):
             name, values = jax.tree_util.keystr(path)[1:], np.reshape(leaf, (len(leaf), -1)).T
             draws |= {f"{name}[{j}]" if len(values) > 1 else name: v for j, v in enumerate(values)}

@@ -149,7 +149,7 @@ class Likelihood(eqx.Module):
         points[0, :-1], points[:4, -1] = 0, np.log([0.03, 0.01, 0.2, 1e-4])
         if self.family:
             points[:4, :-1] = 0
-            points[:4, :-2] = np.log([[1], [0.2], [3], [0.7]])
+            points[:4, :-2] = np.log([[1.0], [0.2], [3.0], [0.7]])
             points[:, :-2] += np.log(0.25 * (size - 2) ** 0.5)
         return jnp.clip(jnp.asarray(points[:count], self.low.dtype), self.low, self.high)
 
