@@ -51,5 +51,6 @@ def measurements(result: MultiAttributeResult, *, ax: Axes | None = None) -> Axe
     if len(counts) <= 30:
         ax.set_xticks(positions, [str(label) for label in result.labels(len(counts))])
     ax.set(xlabel="alternative", ylabel="measurements")
+    ax.locator_params(axis="y", integer=True)
     ax.legend(frameon=False)
     return ax

@@ -39,6 +39,12 @@ def test_a_python_simulator_resumes_to_the_same_result(policy, tmp_path):
     assert result.prob_feasible.tolist() == [1, 1, 0]
 
 
+def test_the_converged_value_in_float64(x64):
+    problem = rs.Feasibility(dist.Normal(0.0, 1.0), known=("scale",))
+    value = BFD(NormalReward(1), 1e-3, dist.Normal(0.0, 10.0)).solve(problem).value
+    assert value.dtype == np.float64 and value[0] == pytest.approx(0.0738815, abs=1e-7)
+
+
 def test_a_study_takes_the_constraints_of_one_run_together():
     source = rs.External(["a", "b"])
     problem = rs.Feasibility(
