@@ -7,6 +7,7 @@ import multiprocessing
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
@@ -36,8 +37,8 @@ def main():
     print("| --- " * 6 + "|")
     baseline = None
     for horizon in HORIZONS:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            compiling, running, peak = pool.apply(measure, (horizon,))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            compiling, running, peak = pool.submit(measure, horizon).result()
         cost = 1e9 * running / (horizon * ARMS * REPLICATIONS)
         baseline = baseline or cost
         print(

@@ -50,6 +50,7 @@ def main():
     print(rs.kriging.fit(LOADS, simulate(keys[0], 5000)), end="\n\n")
     fits = {
         "fit": rs.kriging.fit,
+        "fit, Matern32": functools.partial(rs.kriging.fit, kernel=rs.kriging.Matern32),
         "fit_bayesian": functools.partial(rs.kriging.fit_bayesian, key=0, draws=100, warmup=100),
     }
     print(f"Coverage of 95% intervals over {EXPERIMENTS} experiments\n")
