@@ -83,8 +83,9 @@ def published_models(report):
             [label, *(f"{cell(f)} ({r:g})" for f, r in zip(found, references, strict=True)), holds]
         )
     report.table(
-        "Final IMSE with kernels exp(-theta d^2), in float64; over 32 runs where there is noise. In brackets, an "
-        "independent NumPy program that searches and averages on a grid of 1001 points.",
+        "Final IMSE with kernels exp(-theta d^2), in float64; over 32 runs where there is "
+        "noise. In brackets, an independent NumPy program that searches and averages on a grid "
+        "of 1001 points.",
         ["section (theta of the model, of the error model)", *NAMES, "the chapter's ranking holds"],
         rows,
     )
@@ -112,7 +113,8 @@ def defaults(report):
         found = [imse(problem, policy, budget) for policy in (SpaceFilling(), MaxMSE(), KDSK())]
         rows.append([name, budget, *map(cell, found), f"{found[2].mean / found[0].mean:.2f}"])
     report.table(
-        "Final IMSE of the policies with no arguments, in float32; over 32 runs where the problem is random.",
+        "Final IMSE of the policies with no arguments, in float32; over 32 runs where the "
+        "problem is random.",
         ["problem", "points", "uniform grid", "MaxMSE", "KDSK", "KDSK / grid"],
         rows,
     )

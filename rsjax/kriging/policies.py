@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -195,6 +196,21 @@ class KDSK(_Sequential):
                 return log_ndtr((mean - largest) / sd)
             if self.acquisition == "ei":
                 return jnp.log(sd / unit_error) + log_loss((largest - mean) / sd)
-            return jnp.log((jnp.maximum(mean, 0) + sd) / unit_error) + log_sd(unit)
+            error = jnp.log((jnp.maximum(mean, 0) + sd) / unit_error)
+            return error + log_sd(unit) + _log_share_inside(unit, design.used.sum())
 
         return maximise(score, task.to_unit(design.x), design.used, key)
+
+
+def _log_share_inside(unit: Float[Array, "m d"], points: Array) -> Float[Array, " m"] | float:
+    """The log of the share of a point's neighbourhood that lies inside the cube.
+
+    Beyond two dimensions the sd alone would send nearly every point to a corner, where most of
+    what it teaches concerns the outside.
+    """
+    size = unit.shape[1]
+    if size <= 2:
+        return 0.0
+    reach = 0.5 * jnp.maximum(points, 1).astype(unit.dtype) ** (-1 / size)
+    inside = jax.lax.erf(unit / reach) + jax.lax.erf((1 - unit) / reach)
+    return jnp.log(inside / 2).sum(axis=1)
