@@ -120,8 +120,8 @@ def recommended(report):
         ],
     )
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(9.5, 3.8), layout="constrained")
-    rs.plot.curves_by_stage(runs, "eoc", ax=left).set_yscale("log")
-    rs.plot.curves_by_stage(runs, "pcs", ax=right)
+    rs.plot.curves(runs, "eoc", ax=left).set_yscale("log")
+    rs.plot.curves(runs, "pcs", ax=right)
     left.get_legend().remove()
     report.figure(figure, "stages")
 

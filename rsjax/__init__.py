@@ -1,6 +1,7 @@
 """Differentiable ranking and selection in JAX."""
 
 from rsjax import bandits, catalog, feasibility, kriging, multiattribute, plot, selection, spectral
+from rsjax.bandits import RestlessBandit
 from rsjax.engine.compare import Comparison, compare
 from rsjax.engine.estimates import Estimate, Replications
 from rsjax.engine.journal import JournalError
@@ -10,6 +11,9 @@ from rsjax.engine.run import run
 from rsjax.engine.sources import External, JaxSimulator, PythonSimulator
 from rsjax.engine.status import ObservationError, SimulatorError, Status
 from rsjax.engine.study import Study
+from rsjax.feasibility import Feasibility
+from rsjax.kriging import Surface
+from rsjax.multiattribute import MultiAttribute
 from rsjax.numerics.random import argmax
 from rsjax.selection import Selection, allocate, tune
 from rsjax.stats import rates, utilities
@@ -22,34 +26,39 @@ __all__ = [
     "Comparison",
     "Estimate",
     "External",
+    "Feasibility",
     "JaxSimulator",
+    "JournalError",
+    "MultiAttribute",
     "ObservationError",
     "Policy",
     "Problem",
     "PythonSimulator",
     "Replications",
+    "RestlessBandit",
     "Result",
+    "Selection",
     "SimulatorError",
     "Status",
+    "Study",
+    "Surface",
+    "allocate",
     "argmax",
     "bandits",
     "catalog",
     "compare",
+    "delta_variance",
+    "expected_improvement",
     "feasibility",
+    "fisher_information",
     "kriging",
     "multiattribute",
     "plot",
+    "rates",
     "replicate",
     "run",
     "selection",
     "spectral",
+    "tune",
+    "utilities",
 ]
-
-
-def __getattr__(name: str) -> object:
-    for package in (feasibility, multiattribute, bandits, kriging):
-        if name in ("Feasibility", "MultiAttribute", "RestlessBandit", "Surface") and hasattr(
-            package, name
-        ):
-            return getattr(package, name)
-    raise AttributeError(name)

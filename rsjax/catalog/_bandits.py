@@ -2,8 +2,6 @@
 
 from rsjax.bandits import ARMA, RestlessBandit
 
-__all__ = ["arma_bandit"]
-
 _ARMS: dict[int, dict[str, object]] = {
     1: {"mean": [0.0, 0.0], "ar": 0.9},
     2: {"mean": [0.0, 0.25, 0.5, 0.75, 1.0], "ar": 0.95},

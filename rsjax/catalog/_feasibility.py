@@ -5,8 +5,6 @@ import numpyro.distributions as dist
 
 from rsjax.feasibility import Feasibility
 
-__all__ = ["feasibility"]
-
 _EXPONENTS = {"CP": 0, "DP": 1, "IP": -1}
 
 

@@ -10,8 +10,6 @@ from jaxtyping import Array, Float
 from rsjax.kriging import Surface
 from rsjax.numerics.random import as_key
 
-__all__ = ["bump", "mm1", "peak", "waves"]
-
 
 def _bump(x: Float[Array, "1"]) -> Float[Array, ""]:
     return jnp.sin(3 * x[0]) * jnp.exp(-250 * (x[0] - 0.25) ** 2)

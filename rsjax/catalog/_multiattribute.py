@@ -11,8 +11,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from rsjax.multiattribute import Additive, ExponentialUtility, MultiAttribute
 from rsjax.numerics.random import as_key, ranking, substream, uniform
 
-__all__ = ["multi_attribute"]
-
 _LARGEST = 15
 _ALTERNATIVES = {"A": 12, "B": 9}
 # The probabilities of the errors -3 to 0; those of 1 to 3 mirror them.

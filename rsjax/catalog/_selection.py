@@ -11,15 +11,6 @@ from rsjax.numerics.arrays import as_size
 from rsjax.selection import Selection
 from rsjax.stats.utilities import Prospect
 
-__all__ = [
-    "bernoulli_designs",
-    "exponential_designs",
-    "lotteries",
-    "normal_designs",
-    "slippage",
-    "staffing",
-]
-
 
 def lotteries() -> Selection:
     """Nineteen fair lotteries, with chances 0.05 to 0.95, under a prospect utility. Index 1 wins.

@@ -9,8 +9,6 @@ from rsjax.numerics.arrays import as_size
 from rsjax.selection import Selection
 from rsjax.spectral import epsilon_graph, exponential_graph, gaussian_graph
 
-__all__ = ["clique_graph", "least_favorable", "parabola", "parabola_graph", "spectral_toy"]
-
 
 def spectral_toy() -> Selection:
     """Section 2.2: means (1, 0, 0) and a known sd of 10. Its graph is `clique_graph(3)`."""

@@ -19,7 +19,7 @@ from rsjax.numerics.precision import despite_stale_constants
 from rsjax.numerics.random import as_key
 
 _AXIS = "replications"
-_CPU_CACHE = 2**19
+_CPU_CACHE = 2**20
 _CPU_CHUNK = 256
 _ACCELERATOR_CHUNK = 2**17
 # A step's temporaries are this many times its state, at a generous guess.

@@ -43,7 +43,7 @@ class Comparison(Tabular, Mapping[str, Mapping[str, Estimate]]):
         metric = metric or self._metrics[0]
         return self[policy][metric] - self[other][metric]
 
-    def plot(self, metric: str | None = None, ax: Axes | None = None) -> Axes:
+    def plot(self, metric: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw a metric against the budget, with 95% confidence bands, and return the axes."""
         if None in self.budgets:
             raise ValueError("There is nothing to plot against: pass budgets= to compare.")

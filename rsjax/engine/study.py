@@ -20,8 +20,8 @@ from rsjax.engine.plan import make_plan
 from rsjax.engine.protocols import Policy, Problem, Trace
 from rsjax.engine.sources import DistributionSource
 from rsjax.engine.status import ObservationError
-from rsjax.numerics.precision import despite_stale_constants
 from rsjax.numerics.arrays import as_size, is_transformed, to_host
+from rsjax.numerics.precision import despite_stale_constants
 
 
 class Study:

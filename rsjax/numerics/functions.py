@@ -31,6 +31,9 @@ class Flat(eqx.Module):
 class Function(Flat):
     """A user's callable."""
 
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+
     def __call__(self, *arguments: Any) -> Any:
         return self.tree(*arguments)
 

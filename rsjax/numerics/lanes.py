@@ -18,18 +18,84 @@ from jax.extend import core
 from jaxtyping import Array
 
 # Up to this many entries, rewriting a whole table under a mask beats scattering into it.
-_MASKED_SIZE = 128
+_MASKED_SIZE = 32
 
 _ELEMENTWISE = frozenset(
-    """abs add add_any and atan2 ceil clamp convert_element_type copy cos digamma div eq erf erf_inv
-    erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul
-    ne neg not or polygamma pow rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sqrt square stop_gradient sub tanh xor""".split()
+    [
+        "abs",
+        "add",
+        "add_any",
+        "and",
+        "atan2",
+        "bitcast_convert_type",
+        "ceil",
+        "clamp",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "digamma",
+        "div",
+        "eq",
+        "erf",
+        "erf_inv",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "lgamma",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "polygamma",
+        "pow",
+        "rem",
+        "round",
+        "rsqrt",
+        "select_n",
+        "shift_left",
+        "shift_right_arithmetic",
+        "shift_right_logical",
+        "sign",
+        "sin",
+        "sqrt",
+        "square",
+        "stop_gradient",
+        "sub",
+        "tanh",
+        "xor",
+    ]
 )
 # These name their axes from the front, so an extra one at the back needs no new parameters.
 _AXIS_BLIND = frozenset(
-    """argmax argmin concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum rev split
-    squeeze stack unstack""".split()
+    [
+        "argmax",
+        "argmin",
+        "concatenate",
+        "reduce_and",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+        "reduce_sum",
+        "rev",
+        "split",
+        "squeeze",
+        "stack",
+        "unstack",
+    ]
 )
 
 
@@ -104,7 +170,7 @@ class _Interpreter:
     def rewrite(self, equation: Any, values: list[_Value]) -> list[Array] | None:
         name, parameters = equation.primitive.name, equation.params
         x, shape = values[0].array, (*getattr(equation.outvars[0].aval, "shape", ()), self.lanes)
-        if name in _ELEMENTWISE:
+        if name in _ELEMENTWISE and len(shape) > equation.invars[0].aval.ndim:
             return _bind(
                 equation, *(jnp.broadcast_to(self.spread(value), shape) for value in values)
             )

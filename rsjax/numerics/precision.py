@@ -27,5 +27,6 @@ def despite_stale_constants(function: Callable[..., Any], *arguments: Any) -> An
                     "A function mixes float32 and float64. If it closes over a NumPy array and "
                     "runs in both precisions, wrap that array in jnp.asarray inside the function."
                 ) from error
+        gc.collect()
         jax.clear_caches()
         gc.collect()

@@ -68,17 +68,27 @@ def threefry(key: PRNGKeyArray, counter: UInt32[Array, "*shape"]) -> tuple[Array
     return left, right
 
 
+def _computed_once(x: Array) -> Array:
+    """`x`, which is finite, divided by a 1 that XLA cannot see.
+
+    XLA copies any chain of cheap operations, even a whole cipher, into each expression that uses
+    it. It stops only at one that it thinks costly, such as a division.
+    """
+    return x / jnp.where(x < jnp.inf, 1, 2).astype(x.dtype)
+
+
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
     """Uniform numbers strictly between 0 and 1, which agree in both precisions to rounding."""
     high, low = threefry(key, jnp.arange(int(np.prod(shape)), dtype=jnp.uint32).reshape(shape))
     if dtype == jnp.float64:
-        return (high.astype(dtype) + ((low >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32
-    return (((high >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23).astype(dtype)
+        fraction = ((low >> 12).astype(dtype) + 0.5) * 2.0**-20
+        return _computed_once((high.astype(dtype) + fraction) * 2.0**-32)
+    return _computed_once(((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23)
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
     """Standard normal numbers, by inversion."""
-    return 2**0.5 * jax.lax.erf_inv(2 * uniform(key, shape, dtype) - 1)
+    return _computed_once(2**0.5 * jax.lax.erf_inv(2 * uniform(key, shape, dtype) - 1))
 
 
 def _scramble(word: Any) -> Any:
@@ -101,11 +111,15 @@ def argmax(values: Float[Array, "*shape"], key: PRNGKeyArray) -> Int[Array, ""]:
     values = jnp.ravel(values)
     if jnp.issubdtype(values.dtype, jnp.floating):
         values = jnp.where(jnp.isnan(values), -jnp.inf, values)
-    # The low bits carry the index, so that one more maximum both breaks the tie and names the winner.
+    # The low bits carry the index, so that one more maximum breaks the tie and names the winner.
     index_mask = np.uint32((1 << max(values.size - 1, 1).bit_length()) - 1)
-    tickets = (priorities(key, values.size) & ~index_mask) | jnp.arange(values.size, dtype="uint32")
-    winner = jnp.max(jnp.where(values == jnp.max(values), tickets, np.uint32(0)))
-    return (winner & index_mask).astype(jnp.int32)
+    tickets = (priorities(key, values.size) & ~index_mask) | np.arange(values.size, dtype=np.uint32)
+    tickets = jnp.where(values == jnp.max(values), tickets, np.uint32(0))
+    if values.size > 2**12:
+        return (jnp.max(tickets) & index_mask).astype(jnp.int32)
+    # XLA's CPU reductions are fastest on floats, and positive ones order as their bits do.
+    as_floats = jax.lax.bitcast_convert_type(tickets & 0x1FFFFFFF | 0x20000000, jnp.float32)
+    return jax.lax.bitcast_convert_type(jnp.max(as_floats), jnp.int32) & int(index_mask)
 
 
 def ranking(values: Float[Array, " k"], key: PRNGKeyArray) -> Int[Array, " k"]:
@@ -117,17 +131,14 @@ def ranking(values: Float[Array, " k"], key: PRNGKeyArray) -> Int[Array, " k"]:
 def log_gamma(key: PRNGKeyArray, shape: Float[Array, ""]) -> Float[Array, ""]:
     """The log of a Gamma(shape, 1) number, by Marsaglia and Tsang's method without its loop.
 
-    Three proposals are drawn at once. All are rejected with probability below 1.2e-4, and then
-    the result is the centre of the proposals. That suits draws from a posterior, not data.
+    If the first proposal is rejected, the second is taken untested. That is wrong with probability
+    below 0.003, which is close enough for draws from a posterior, but not for data.
     """
-    uniforms = uniform(key, (7,), shape.dtype)
+    uniforms = uniform(key, (4,), shape.dtype)
     boosted = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
-    log_cube = jnp.zeros_like(shape)
-    for proposal in range(3):
-        z = 2**0.5 * jax.lax.erf_inv(2 * uniforms[2 * proposal] - 1)
-        x = z * jax.lax.rsqrt(9 * boosted)
-        log_root = jnp.log1p(x)
-        log_ratio = z * z / 2 + boosted * (3 * log_root - x * (3 + x * (3 + x)))
-        accepted = jnp.log(uniforms[2 * proposal + 1]) < log_ratio
-        log_cube = jnp.where(accepted, 3 * log_root, log_cube)
-    return jnp.log(boosted) + log_cube + jnp.where(shape < 1, jnp.log(uniforms[6]) / shape, 0)
+    first, second = (2**0.5 * jax.lax.erf_inv(2 * u - 1) for u in uniforms[:2])
+    x, retry = (z * jax.lax.rsqrt(9 * boosted) for z in (first, second))
+    log_ratio = first**2 / 2 + boosted * (3 * jnp.log1p(x) - x * (3 + x * (3 + x)))
+    x = jnp.where(jnp.log(uniforms[2]) < log_ratio, x, jnp.maximum(retry, -0.9))
+    boost = jnp.where(shape < 1, jnp.log(uniforms[3]) / shape, 0)
+    return jnp.log(boosted) + 3 * jnp.log1p(x) + boost

@@ -1,7 +1,18 @@
 """Plots, by matplotlib. Each function takes optional axes and returns them."""
 
-from rsjax.plot._feasibility import *  # noqa: F403
-from rsjax.plot._bandits import *  # noqa: F403
-from rsjax.plot._kriging import *  # noqa: F403
-from rsjax.plot._multiattribute import *  # noqa: F403
-from rsjax.plot._selection import *  # noqa: F403
+from rsjax.plot._bandits import bandit_paths
+from rsjax.plot._feasibility import continuation_region, value_function
+from rsjax.plot._kriging import kriging_fit
+from rsjax.plot._multiattribute import measurements
+from rsjax.plot._selection import allocation, comparison, curves
+
+__all__ = [
+    "allocation",
+    "bandit_paths",
+    "comparison",
+    "continuation_region",
+    "curves",
+    "kriging_fit",
+    "measurements",
+    "value_function",
+]

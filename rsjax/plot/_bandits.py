@@ -7,8 +7,6 @@ import numpy as np
 from rsjax.bandits import BanditResult, RestlessBandit
 from rsjax.display.axes import Axes, axes_or_new
 
-__all__ = ["bandit_paths"]
-
 
 def bandit_paths(
     problem: RestlessBandit, result: BanditResult, *, key: Any = None, ax: Axes | None = None

@@ -8,8 +8,6 @@ from rsjax.display.axes import Axes, axes_or_new
 from rsjax.feasibility import Solution
 from rsjax.numerics.arrays import as_size
 
-__all__ = ["continuation_region", "value_function"]
-
 
 def continuation_region(
     solution: Solution, system: int = 0, *, label: str | None = None, ax: Axes | None = None

@@ -9,8 +9,6 @@ from rsjax.display.axes import Z_95, Axes, axes_or_new
 from rsjax.kriging import SurfaceResult
 from rsjax.numerics.arrays import as_floats
 
-__all__ = ["kriging_fit"]
-
 
 def kriging_fit(
     model: Any,

@@ -1,37 +1,9 @@
 """Plots for multi-attribute selection."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from rsjax.display.axes import Axes, axes_or_new, draw_curves
-from rsjax.engine.estimates import Replications
+from rsjax.display.axes import Axes, axes_or_new
 from rsjax.multiattribute import MultiAttributeResult
-
-__all__ = ["curves_by_stage", "measurements"]
-
-
-def curves_by_stage(
-    replications: Replications | Mapping[str, Replications],
-    metric: str = "pcs",
-    *,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw a metric against the number of observations so far, with 95% confidence bands.
-
-    Args:
-        replications: What `rs.replicate(..., checkpoints=...)` returned, or several by name.
-        metric: Such as `"pcs"` or `"eoc"`.
-        ax: The axes to draw on; by default new ones.
-    """
-    named = replications if isinstance(replications, Mapping) else {metric: replications}
-    if not named or not all(isinstance(entry, Replications) for entry in named.values()):
-        raise TypeError("replications must be what rs.replicate returns, or a dict of such.")
-    for label, entry in named.items():
-        ax = draw_curves(entry.checkpoints, {label: entry.curves[metric]}, metric, ax)
-    ax = axes_or_new(ax)
-    ax.set(xlabel="observations so far", xscale="linear")
-    return ax
 
 
 def measurements(result: MultiAttributeResult, *, ax: Axes | None = None) -> Axes:

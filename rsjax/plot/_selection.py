@@ -9,24 +9,36 @@ from rsjax.display.axes import Axes, axes_or_new, draw_curves
 from rsjax.engine.compare import Comparison
 from rsjax.engine.estimates import Replications
 
-__all__ = ["allocation", "comparison", "curves"]
 
-
-def comparison(table: Comparison, metric: str | None = None, ax: Axes | None = None) -> Axes:
+def comparison(table: Comparison, metric: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A metric such as "pcs" or "eoc" against the budget, with 95% confidence bands."""
-    return table.plot(metric, ax)
+    return table.plot(metric, ax=ax)
 
 
-def curves(runs: Mapping[str, Replications], metric: str = "pcs", ax: Axes | None = None) -> Axes:
-    """A metric at the checkpoints of named replications, with 95% confidence bands."""
+def curves(
+    replications: Replications | Mapping[str, Replications],
+    metric: str = "pcs",
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a metric against the number of observations so far, with 95% confidence bands.
+
+    Args:
+        replications: What `rs.replicate(..., checkpoints=...)` returned, or several by name.
+        metric: Such as `"pcs"` or `"eoc"`.
+        ax: The axes to draw on; by default new ones.
+    """
+    named = replications if isinstance(replications, Mapping) else {metric: replications}
+    if not named or not all(isinstance(entry, Replications) for entry in named.values()):
+        raise TypeError("replications must be what rs.replicate returns, or a dict of such.")
+    for label, entry in named.items():
+        ax = draw_curves(entry.checkpoints, {label: entry.curves[metric]}, metric, ax)
     ax = axes_or_new(ax)
-    for name, reps in runs.items():
-        draw_curves(reps.checkpoints, {name: reps.curves[metric]}, metric, ax)
-    ax.set_xlabel("observations")
+    ax.set(xlabel="observations so far", xscale="linear")
     return ax
 
 
-def allocation(allocations: Any, ax: Axes | None = None) -> Axes:
+def allocation(allocations: Any, *, ax: Axes | None = None) -> Axes:
     """Each alternative's share of the budget, as bars.
 
     Args:

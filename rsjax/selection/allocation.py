@@ -224,7 +224,7 @@ def _allocate(objective: str, zero: Array, *inputs: Any) -> tuple[Allocation, Ar
     if task.top == 1:
         ocba = normalised(ocba_ratios(value, variance, sole_leader(value), costs) * costs)
     else:
-        ocba = normalised(subset_ratios(value, variance, jnp.sqrt(spread), task.top) * costs)
+        ocba = normalised(subset_ratios(value, variance, task.top) * costs)
     gap = value[best] - value
     tied = jnp.any((gap == 0) & ~is_best)
     # The best's own term is never used, but must not be singular, or its gradient would be NaN.

@@ -10,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from rsjax.numerics import random
+from rsjax.numerics.linalg import cholesky, dot, solve
 from rsjax.selection.task import Task
 from rsjax.stats.families import Summary
 from rsjax.stats.priors import JointPrior, Prior
 from rsjax.stats.profiles import utility_moments
-
-_HIGHEST = jax.lax.Precision.HIGHEST
 
 
 class Beliefs(eqx.Module):
@@ -70,10 +69,11 @@ class Beliefs(eqx.Module):
         root = jnp.sqrt(counts / jnp.maximum(noise, floor * counts + jnp.finfo(task.dtype).tiny))
         # I + W^1/2 S W^1/2 is well conditioned even when the prior is singular or a count is 0.
         scaled = root[:, None] * prior.covariance
-        factor = jnp.linalg.cholesky(jnp.eye(task.size, dtype=task.dtype) + scaled * root)
+        one = jnp.ones((), task.dtype)
+        factor = cholesky(jnp.eye(task.size, dtype=task.dtype) + scaled * root, one)
         surprise = root * (means - task.sign * prior.mean)
-        solved = jax.scipy.linalg.solve_triangular(factor, jnp.c_[scaled, surprise], lower=True)
-        update = jnp.matmul(solved[:, :-1].T, solved, precision=_HIGHEST)
+        solved = solve(factor, jnp.c_[scaled, surprise])
+        update = dot(solved[:, :-1].T, solved)
         return task.sign * prior.mean + update[:, -1], prior.covariance - update[:, :-1], noise
 
     def draw(self, key: PRNGKeyArray) -> Float[Array, " k"]:
@@ -93,11 +93,9 @@ class Beliefs(eqx.Module):
         """Many draws. Alternatives with no posterior get minus infinity."""
         if isinstance(self.prior, JointPrior):
             mean, covariance, _ = self.joint_normal()
-            sizes, axes = jnp.linalg.eigh(covariance)
-            z = random.normal(key, (count, self.task.size), mean.dtype)
-            return mean + jnp.matmul(
-                z * jnp.sqrt(jnp.maximum(sizes, 0)), axes.T, precision=_HIGHEST
-            )
+            floor = self.task.size * jnp.finfo(mean.dtype).eps * jnp.max(jnp.diag(covariance))
+            root = cholesky(covariance + floor * jnp.eye(self.task.size, dtype=mean.dtype), floor)
+            return mean + dot(random.normal(key, (count, self.task.size), mean.dtype), root.T)
         values = jax.vmap(lambda n: self.draw(random.substream(key, 0, n)))(jnp.arange(count))
         return jnp.where(self.proper & ~jnp.isnan(values), values, -jnp.inf)
 

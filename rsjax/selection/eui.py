@@ -1,7 +1,6 @@
 """Expected utility improvement."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +31,6 @@ class EUI(BayesianPolicy):
             first stage. By default Beta(1, 1) for Bernoulli, and otherwise non-informative.
         n0: The first stage; see `ScorePolicy` for it, `n0_fraction`, `batch` and `rule`.
     """
-
-    costly: ClassVar[bool] = True
 
     def start(self, task: Task, budget: Int[Array, ""], key: PRNGKeyArray) -> State:
         state = super().start(task, budget, key)

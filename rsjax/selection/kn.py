@@ -106,8 +106,8 @@ class KN(FixedPolicy):
             latest=race.latest.at[action].set(task.sign * (y - origin)),
             origin=origin,
         )
-        race = jax.lax.cond(jnp.any(race.waiting), lambda race: race, self._screen, race)
-        return super().tell(task, state, action, y)._replace(memory=race)
+        screened = jax.lax.cond(jnp.any(race.waiting), lambda: race, lambda: self._screen(race))
+        return super().tell(task, state, action, y)._replace(memory=screened)
 
     def reserve(self, task: Task, state: State, action: Array) -> State:
         race = state.memory

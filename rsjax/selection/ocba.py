@@ -25,8 +25,7 @@ def _starvation(task: Task, state: State, variance: Array, horizon: Array) -> Ar
     if task.top == 1:
         ratios = ocba_ratios(state.value, variance, sole_leader(state.value))
     else:
-        error = jnp.sqrt(variance / jnp.maximum(state.counts, 1))
-        ratios = subset_ratios(state.value, variance, error, task.top)
+        ratios = subset_ratios(state.value, variance, task.top)
     return normalised(ratios) * horizon - state.counts
 
 

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_count
-from rsjax.numerics.control import when
 from rsjax.numerics.normal import log_loss, log_pdf
 from rsjax.selection.policy import ScorePolicy
 from rsjax.selection.rates import positive, rate_for
@@ -80,11 +79,13 @@ class _PlannedPolicy(ScorePolicy):
         owed, words = state.memory
         key = random.substream(random.as_key(words), 0, state.spent)
 
-        def replan(_: Array) -> Array:
+        def replan() -> Array:
             return self._plan(task, state, random_leader(state.value, key))
 
-        owed = when((state.missing <= 0) & (state.repeats == 0), replan, owed.at[action].add(-1))
-        return state._replace(memory=(owed, words))
+        # As in `ask`, all replications agree on this test.
+        due = (state.spent >= state.n0 * task.size) & (state.repeats == 0)
+        plan = jax.lax.cond(due, replan, lambda: owed.at[action].set(owed[action] - 1))
+        return state._replace(memory=(plan, words))
 
 
 class LL(_PlannedPolicy):

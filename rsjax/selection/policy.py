@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from rsjax.engine.protocols import UNLIMITED, Policy
 from rsjax.engine.status import Status
 from rsjax.numerics.arrays import as_count, as_fraction, concrete, is_traced, put, take
-from rsjax.numerics.control import when
 from rsjax.numerics.random import argmax
 from rsjax.selection.beliefs import needs_data
 from rsjax.selection.result import SelectionResult, finite, summarise
@@ -153,8 +152,6 @@ class ScorePolicy(SelectionPolicy):
     batch: Int[Array, ""] = eqx.field(
         default=1, kw_only=True, converter=lambda n: as_count(n, "batch")
     )
-    costly: ClassVar[bool] = False
-    """Whether `score` is worth a branch, to skip it in the first stage and within a batch."""
 
     def __check_init__(self) -> None:
         if self.n0 is not None and self.n0_fraction is not None:
@@ -177,19 +174,21 @@ class ScorePolicy(SelectionPolicy):
     def ask(self, task: Task, state: State, key: PRNGKeyArray) -> Int[Array, ""]:
         neediest = -state.counts.astype(task.dtype)
 
-        def scores(_: Array) -> Array:
-            return self.score(task, state, key).astype(task.dtype)
+        def scores() -> Array:
+            score = self.score(task, state, key).astype(task.dtype)
+            return jnp.where(state.missing > 0, neediest, score)
 
-        if self.costly:
-            chosen = when((state.missing <= 0) & (state.repeats == 0), scores, neediest)
-        else:
-            chosen = jnp.where(state.missing > 0, neediest, scores(neediest))
-        return jnp.where(state.repeats > 0, state.last, argmax(chosen, key))
+        # All replications agree on this test, so it stays a real branch under vmap.
+        idle = (state.spent < state.n0 * task.size) | (state.repeats > 0)
+        chosen = jax.lax.cond(idle, lambda: neediest, scores)
+        return jnp.where(
+            (state.repeats > 0) & (state.missing <= 0), state.last, argmax(chosen, key)
+        )
 
     def _store(self, task: Task, state: State, action: Array, summary: Summary) -> State:
         repeats = jnp.where(state.repeats > 0, state.repeats - 1, self.batch - 1)
-        stored = super()._store(task, state, action, summary)
-        return stored._replace(repeats=jnp.where(state.missing > 0, 0, repeats))
+        repeats = jnp.where(state.spent < state.n0 * task.size, 0, repeats)
+        return super()._store(task, state, action, summary)._replace(repeats=repeats)
 
     def _usual_first_stage(self, task: Task, equal_share: Array, xp: Any) -> Array:
         return xp.maximum(equal_share // 5, xp.minimum(5, equal_share // 2))

@@ -55,22 +55,23 @@ def ocba_ratios(
     near = closeness(jnp.max(value) - value, ~best)
     rivals = variance * near
     pressure = jnp.sum(rivals * near if cost is None else rivals * near * cost)
-    own = jnp.sum(jnp.where(best, variance if cost is None else variance / cost, 0))
+    own = variance if cost is None else variance / cost
     return jnp.where(best, _root(own) * _root(pressure), rivals)
 
 
-def subset_ratios(value: Vector, variance: Vector, error: Vector, top: int) -> Vector:
+def subset_ratios(value: Vector, variance: Vector, top: int) -> Vector:
     """OCBA-m's sample sizes: `v_i^2 / (value_i - c)^2`, with `c` between ranks m and m + 1.
 
-    `c` divides that gap in proportion to the two alternatives' standard errors, `error`.
+    `c` is placed so that those two get samples in proportion to `v`, as is best for a pair. Placing
+    it by their standard errors would only confirm whatever split they already have.
     """
     inside, outside = jax.lax.top_k(value, top + 1)[1][-2:]
-    total = error[inside] + error[outside]
-    share = jnp.where(total > 0, error[outside] / jnp.where(total > 0, total, 1), 0.5)
-    above = (value - value[outside]) - (value[inside] - value[outside]) * jnp.clip(
-        share, 0.01, 0.99
-    )
-    return variance * closeness(jnp.abs(above), jnp.ones(len(value), bool))
+    pulls = _root(_root(variance))
+    total = pulls[inside] + pulls[outside]
+    share = jnp.where(total > 0, pulls[outside] / jnp.where(total > 0, total, 1), 0.5)
+    margin = (value[inside] - value[outside]) * jnp.clip(share, 0.01, 0.99)
+    distance = jnp.abs(value - value[outside] - margin)
+    return variance * closeness(distance, jnp.ones(len(value), bool))
 
 
 def normalised(ratios: Vector) -> Vector:

@@ -87,6 +87,6 @@ class Task(eqx.Module):
         """The posterior of an alternative's free parameters."""
         return self.family.posterior(summary, take(self.known, index), prior.of(index))
 
-    def each(self, function: Callable[[Summary, Array], Any], summaries: Summary) -> Any:
-        """`function(summary, index)` for every alternative."""
-        return jax.vmap(function)(summaries, jnp.arange(self.size, dtype=jnp.int32))
+    def each(self, function: Callable[..., Any], summaries: Summary, *rows: Array) -> Any:
+        """`function(summary, index, *row)` for every alternative."""
+        return jax.vmap(function)(summaries, jnp.arange(self.size, dtype=jnp.int32), *rows)

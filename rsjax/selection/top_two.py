@@ -106,20 +106,16 @@ class TemperedTopTwo(_TopTwo):
     )
 
     def _contests(self, task: Task, state: State, key: PRNGKeyArray) -> Sequence[Array]:
-        def perturbed(summary: Summary, index: Array) -> list[Array]:
+        def perturbed(summary: Summary, index: Array, *z: Array) -> list[Array]:
             assert isinstance(state.prior, Prior)
-            posterior, utility = (
-                task.posterior_of(summary, index, state.prior),
-                task.utility_of(index),
-            )
-            streams = [index + 1 + axis * task.size for axis in range(posterior.dimension)]
-            z = jnp.stack(
-                [random.normal(random.substream(key, s, 0), (), task.dtype) for s in streams]
-            )
-            z = self.temperature * z.at[0].multiply(task.sign)
-            return [utility(posterior.at(factor * z)) for factor in (0, 1, 2, 4)]
+            posterior = task.posterior_of(summary, index, state.prior)
+            steps = ([factor * self.temperature * x for x in z] for factor in (0, 1, 2, 4))
+            return [task.utility_of(index)(posterior.at(step)) for step in steps]
 
-        return task.each(perturbed, state.summaries)
+        # One vector a parameter: stacking them would keep XLA from vectorising the draws.
+        keys = [random.substream(key, 1 + axis, 0) for axis in range(len(task.family.free))]
+        first, *others = (random.normal(key, (task.size,), task.dtype) for key in keys)
+        return task.each(perturbed, state.summaries, task.sign * first, *others)
 
     def _exploration(self, task: Task) -> float:
         # An estimated spread may be far too small, so it calls for more second looks.

@@ -55,7 +55,7 @@ def relaxed_loss(
     metric: str = "eoc",
     replications: int = 1024,
     stages: int = 20,
-    temperature: ArrayLike = 0.5,
+    temperature: ArrayLike = 1.0,
 ) -> Float[Array, ""]:
     """A differentiable stand-in for a policy's expected opportunity cost, or for `1 - PCS`.
 
@@ -164,7 +164,7 @@ def tune(
     optimizer: optax.GradientTransformation | None = None,
     replications: int = 1024,
     stages: int = 20,
-    temperature: ArrayLike = 0.5,
+    temperature: ArrayLike = 1.0,
     progress: bool | None = None,
 ) -> Tuned:
     """Optimise a policy's floating-point arrays for a problem, or for a distribution of problems.

@@ -5,7 +5,7 @@ quadrature serves them all.
 """
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from rsjax.numerics.small_matrices import inverse_root, times
 from rsjax.stats.distributions import Parameters
 
 Scalar = Float[Array, ""]
+Coordinates = Float[Array, " d"] | Sequence[Scalar]
 
 
 class Posterior(eqx.Module):
@@ -39,7 +40,7 @@ class Posterior(eqx.Module):
         """How many observations the posterior is worth."""
 
     @abc.abstractmethod
-    def at(self, z: Float[Array, " d"]) -> Parameters:
+    def at(self, z: Coordinates) -> Parameters:
         """The parameters at `z`."""
 
     @abc.abstractmethod
@@ -118,8 +119,8 @@ class Laplace(Posterior):
     def weight(self) -> Scalar:
         return self.observations
 
-    def at(self, z: Float[Array, " d"]) -> Parameters:
-        values = zip(self.free, self.center + times(self.root, z), strict=True)
+    def at(self, z: Coordinates) -> Parameters:
+        values = zip(self.free, self.center + times(self.root, jnp.asarray(z)), strict=True)
         return {name: biject_to(self.family.arg_constraints[name])(x) for name, x in values}
 
     def log_density(self, z: Float[Array, " d"]) -> Scalar:
@@ -127,7 +128,7 @@ class Laplace(Posterior):
 
     def sample(self, key: PRNGKeyArray, sign: Scalar) -> Parameters:
         z = random.normal(key, self.center.shape, self.center.dtype)
-        return self.at(z.at[0].multiply(sign))
+        return self.at(z * jnp.where(jnp.arange(len(z)) == 0, sign, 1))
 
 
 class NormalMean(Posterior):
@@ -142,7 +143,7 @@ class NormalMean(Posterior):
     def weight(self) -> Scalar:
         return self.observations
 
-    def at(self, z: Float[Array, "1"]) -> Parameters:
+    def at(self, z: Coordinates) -> Parameters:
         return {"loc": self.mean + self.sd * z[0]}
 
     def log_density(self, z: Float[Array, "1"]) -> Scalar:
@@ -167,7 +168,7 @@ class NormalGamma(Posterior):
     def weight(self) -> Scalar:
         return self.count
 
-    def at(self, z: Float[Array, "2"]) -> Parameters:
+    def at(self, z: Coordinates) -> Parameters:
         # Given the mean, the precision times the squares about it is gamma, whatever that mean.
         squares = (self.count - 1 + z[0] ** 2) / self.count
         scale = self.sd * jnp.sqrt(squares) * jnp.exp(z[1] * jax.lax.rsqrt(2 * self.count))
@@ -195,10 +196,10 @@ class BetaProbability(Posterior):
     def weight(self) -> Scalar:
         return self.successes + self.failures
 
-    def _step(self, z: Array) -> Scalar:
+    def _step(self, z: Coordinates) -> Scalar:
         return z[0] * jnp.sqrt(1 / self.successes + 1 / self.failures)
 
-    def at(self, z: Float[Array, "1"]) -> Parameters:
+    def at(self, z: Coordinates) -> Parameters:
         return _probability(jnp.log(self.successes / self.failures) + self._step(z))
 
     def log_density(self, z: Float[Array, "1"]) -> Scalar:
@@ -234,7 +235,7 @@ class GammaPower(Posterior):
     def _parameter(self, step: Scalar) -> Parameters:
         return {self.name: self.typical * jnp.exp(self.power * step)}
 
-    def at(self, z: Float[Array, "1"]) -> Parameters:
+    def at(self, z: Coordinates) -> Parameters:
         return self._parameter(z[0] * jax.lax.rsqrt(self.shape))
 
     def log_density(self, z: Float[Array, "1"]) -> Scalar:

@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -103,8 +104,9 @@ def test_the_program_lowers_for_accelerators_without_callbacks(name):
     exported = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(
         arrays, np.arange(8, dtype=np.int32)
     )
-    assert "callback" not in exported.mlir_module()
-    assert "lapack" not in exported.mlir_module()
+    calls = re.findall(r"custom_call @(\S+?)\(", exported.mlir_module())
+    assert exported.platforms == ("cuda", "tpu")
+    assert not [name for name in calls if re.search("callback|lapack|cpu", name)]
 
 
 def test_import_is_inert_and_the_persistent_cache_serves_replicate(tmp_path):

@@ -61,6 +61,15 @@ def test_all_workers_are_kept_busy_while_one_job_drags():
         check_same_streams(run(simulator, executor=pool))
 
 
+@pytest.fixture
+def interruptible():
+    """A process started in the background ignores Ctrl-C until it is told not to."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("threads", [0, 3])
 @pytest.mark.parametrize(
     ("failure", "raised", "message"),

@@ -37,7 +37,7 @@ def test_the_recommended_policy_selects_correctly_in_93_percent_of_set_a():
     assert np.all(np.diff(reps.curves["pcs"].mean) > 0)
     assert np.all(np.diff(reps.curves["eoc"].mean) < 0)
     np.testing.assert_array_equal(reps["eoc"].values == 0, reps["pcs"].values == 1)
-    line = rs.plot.curves_by_stage({"recommended": reps}, "eoc").lines[0]
+    line = rs.plot.curves({"recommended": reps}, "eoc").lines[0]
     np.testing.assert_allclose(line.get_xydata().T, [STAGES, reps.curves["eoc"].mean])
     pyplot.close("all")
 

@@ -68,7 +68,8 @@ def test_guarded_uocba_revisits_an_estimate_of_zero():
         counts = rs.replicate(problem, policy, budget=600, replications=256, key=0).results.counts
         return np.mean(counts[:, 0] == 2)
 
-    assert starved(selection.UOCBA(n0=2, published=True)) > 0.25
+    # At the least, whenever it starts with two failures and both rivals with one of each.
+    assert starved(selection.UOCBA(n0=2, published=True)) > 0.49 * 0.32 * 0.255
     assert starved(selection.UOCBA(n0=2)) == 0
 
 

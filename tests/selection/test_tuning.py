@@ -70,7 +70,11 @@ def test_tuned_static_weights_follow_the_standard_deviations():
     np.testing.assert_allclose(weights / weights.sum(), [0.25, 0.75], atol=0.03)
 
 
-@pytest.mark.parametrize("policy", [Equal(), OCBA(n0_fraction=0.2), TopTwoThompson()], ids=type)
+@pytest.mark.parametrize(
+    "policy",
+    [Equal(), OCBA(n0_fraction=0.2), TopTwoThompson()],
+    ids=lambda policy: type(policy).__name__,
+)
 def test_a_policy_with_nothing_to_tune_is_refused(policy):
     with pytest.raises(ValueError, match="nothing to tune"):
         rs.tune(random_problem, policy, budget=200, key=0)

@@ -1,0 +1,50 @@
+site_name: rsjax
+site_description: Differentiable ranking and selection in JAX
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+exclude_docs: |
+  /papers/
+  /figures/*.md
+  *.py
+  __pycache__/
+nav:
+  - Which method: index.md
+  - Problems:
+      - Selection: selection.md
+      - Optimal allocations: allocation.md
+      - Similar alternatives: spectral.md
+      - Feasibility: feasibility.md
+      - Multiple attributes: multiattribute.md
+      - Restless bandits: bandits.md
+      - Kriging: kriging.md
+  - Guides:
+      - Your own simulator: simulators.md
+      - Your own policy: policies.md
+      - Precision and devices: devices.md
+  - Evidence:
+      - The papers: papers.md
+      - League table: league.md
+      - Performance: performance.md
+  - Reference:
+      - Limits: limits.md
+      - Architecture: architecture.md
+      - API: api.md
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_unknown_params: false}
+            filters: ["!^_"]
+            show_root_heading: true
+            show_source: false
+            merge_init_into_class: true
