@@ -19,7 +19,7 @@ docs: .venv/.dev
 	$(BIN)/mkdocs build --strict
 
 check-docs: .venv/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --doctest-modules docs rsjax
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 docs
 
 figures: .venv/.test
 	for script in examples/reproduce_*.py examples/risk_aversion.py; do \

@@ -52,7 +52,8 @@ def main():
                 each = np.mean([timed(slsqp, row, budget)[0] for row in means[:20]])
                 ratio = f"{each * len(means) / seconds:.0f}"
             print(
-                f"| {title} | {objective} | {seconds:.3f} | {first:.1f} | {found.converged.mean():.1%} | {ratio} |",
+                f"| {title} | {objective} | {seconds:.3f} | {first:.1f} | "
+                f"{found.converged.mean():.1%} | {ratio} |",
                 flush=True,
             )
 

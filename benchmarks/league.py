@@ -57,7 +57,8 @@ def main():
         for name, cells in rows.items():
             label = f"**{name}** (default)" if name == default else name
             print(
-                f"| {label} | {' | '.join(str(pcs) for pcs, _ in cells)} | {cells[-1][1] * 1e9:,.0f} |"
+                f"| {label} | {' | '.join(str(pcs) for pcs, _ in cells)} | "
+                f"{cells[-1][1] * 1e9:,.0f} |"
             )
         print(flush=True)
 

@@ -175,7 +175,8 @@ def main():
         }
         backend = found["rsjax, OCBA"]["backend"]
         speed_table(
-            f"k = 10, budget 1,000, 10,000 replications (2,000 for NumPy, 10 for sim-tools); rsjax on the {backend}:",
+            f"k = 10, budget 1,000, 10,000 replications (2,000 for NumPy, 10 for sim-tools); "
+            f"rsjax on the {backend}:",
             found,
         )
         wide = {"C": measure_c(folder, *large), "rsjax, OCBA": apart(measure_rsjax, "ocba", *large)}

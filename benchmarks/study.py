@@ -52,7 +52,8 @@ def main():
         for name, policy, path in cases:
             seconds, growth = measure(policy, path, compilations)
             print(
-                f"| {name} | {'yes' if path else 'no'} | {seconds * 1e3:.2f} | {len(compilations)} | {growth:.0f} |"
+                f"| {name} | {'yes' if path else 'no'} | {seconds * 1e3:.2f} | "
+                f"{len(compilations)} | {growth:.0f} |"
             )
 
 

@@ -1,16 +1,28 @@
-"""Runs the code in the README, the manual and the notebooks."""
+"""Runs the code in the README, the manual, the docstrings and the notebooks."""
 
+import doctest
 import re
+import sys
 from pathlib import Path
 
+import jax
 import matplotlib
 import nbformat
+import numpy as np
+import numpyro.distributions as dist
 import pytest
 from nbclient import NotebookClient
+
+import rsjax as rs
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+WITH_EXAMPLES = sorted(
+    name
+    for name, module in sys.modules.items()
+    if name.startswith("rsjax.") and ">>>" in Path(module.__file__).read_text("utf-8")
+)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -33,3 +45,9 @@ def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_docstrings(name):
+    names = {"rs": rs, "np": np, "jax": jax, "jnp": jax.numpy, "dist": dist}
+    assert doctest.testmod(sys.modules[name], globs=names).failed == 0

@@ -21,7 +21,8 @@ def main():
     print(table)
     saving, baseline = table.difference("ocba", "tuned", "eoc"), table["ocba"]["eoc"].mean[0]
     print(
-        f"Opportunity cost is {saving.mean[0] / baseline:.1%} ± {saving.stderr[0] / baseline:.1%} below OCBA's."
+        f"Opportunity cost is {saving.mean[0] / baseline:.1%} "
+        f"± {saving.stderr[0] / baseline:.1%} below OCBA's."
     )
 
 

@@ -17,6 +17,7 @@ from rsjax.numerics.arrays import (
     cast_floats,
     float_dtype,
     is_traced,
+    namespace,
     one_each,
     require,
 )
@@ -161,7 +162,7 @@ def _as_rows(given: Any, name: str, single: bool) -> Float[Array, "rows order"]:
         return np.zeros((1, 0))  # type: ignore[return-value]
     if isinstance(given, list | tuple) and any(row is None or np.iterable(row) for row in given):
         rows = [as_floats([] if row is None else row, name).reshape(-1) for row in given]
-        xp: Any = jnp if is_traced(rows) else np
+        xp = namespace(rows)
         return xp.stack([xp.pad(row, (0, max(map(len, rows)) - len(row))) for row in rows])
     array = as_floats(given, name)
     if array.ndim < 2:
@@ -175,7 +176,7 @@ def _row_each(rows: Array, size: int, name: str) -> Array:
             f"{name} needs a row of coefficients for each arm ({size}), or one row for all, as in "
             f"[[0.5, 0.2]]; it has shape {rows.shape}."
         )
-    return (jnp if is_traced(rows) else np).broadcast_to(rows, (size, rows.shape[1]))
+    return namespace(rows).broadcast_to(rows, (size, rows.shape[1]))
 
 
 def _require_stationary(ar: np.ndarray) -> None:

@@ -70,12 +70,12 @@ class BanditResult(Result):
 
 
 class BanditPolicy(Policy):
-    """Filters the rewards and plays the arm with the highest score. Subclasses give `scores`."""
+    """Filters the rewards and plays the arm with the highest score. Subclasses give `score`."""
 
     task_type: ClassVar[type] = BanditTask
 
     @abc.abstractmethod
-    def scores(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Float[Array, " K"]:
+    def score(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Float[Array, " K"]:
         """One number an arm, where larger is better."""
 
     def forecast(self, task: BanditTask, state: BanditState) -> tuple[Array, Array]:
@@ -87,7 +87,7 @@ class BanditPolicy(Policy):
         return BanditState(Belief.stationary(task.dynamics), rewards, jnp.int32(0), budget)
 
     def ask(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Int[Array, ""]:
-        return argmax(self.scores(task, state, key), key)
+        return argmax(self.score(task, state, key), key)
 
     def tell(self, task: BanditTask, state: BanditState, action: Array, y: Array) -> BanditState:
         played = jnp.arange(len(task.dynamics.mean)) == action

@@ -19,7 +19,7 @@ def _optimistic(task: BanditTask, state: BanditState, z: Array) -> Float[Array, 
 class Static(BanditPolicy):
     """Always play the arm with the best stationary mean; among equals, the first."""
 
-    def scores(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
+    def score(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
         means = task.sign * task.dynamics.mean
         return (jnp.arange(len(means)) == jnp.argmax(means)).astype(means.dtype)
 
@@ -38,7 +38,7 @@ class UCB(BanditPolicy):
     def __init__(self, exploration: Any = 2.0) -> None:
         self.exploration = as_level(exploration, "exploration")
 
-    def scores(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
+    def score(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
         time = jnp.maximum(state.time, 1).astype(task.dynamics.mean.dtype)
         return _optimistic(task, state, jnp.sqrt(self.exploration * jnp.log(time)))
 
@@ -49,6 +49,6 @@ class Thompson(BanditPolicy):
     Of the model, it uses only each arm's stationary standard deviation `sd`.
     """
 
-    def scores(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
+    def score(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
         mean = task.dynamics.mean
         return _optimistic(task, state, random.normal(key, mean.shape, mean.dtype))

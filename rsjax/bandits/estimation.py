@@ -9,7 +9,15 @@ from jaxtyping import Array, Bool, Float
 
 from rsjax.bandits.arma import ARMA, as_series
 from rsjax.bandits.kalman import Dynamics, run_filter
-from rsjax.numerics.arrays import as_floats, as_size, float_dtype, is_traced, one_each, require
+from rsjax.numerics.arrays import (
+    as_floats,
+    as_size,
+    float_dtype,
+    is_traced,
+    namespace,
+    one_each,
+    require,
+)
 from rsjax.numerics.descent import descend
 
 # tanh(5) = 0.9999, the largest partial autocorrelation that float32 can filter with.
@@ -39,7 +47,7 @@ def fit(series: Any, p: Any = 1, q: Any = 0, *, starts: int = 4) -> ARMA:
     series = as_series(series)
     size = series.shape[1]
     ar_used, ma_used = _used(p, size, "p"), _used(q, size, "q")
-    xp: Any = jnp if is_traced(series) else np
+    xp = namespace(series)
     if xp is np:
         _require_enough(np.asarray(series), ar_used.sum(axis=1) + ma_used.sum(axis=1) + 2)
     centre, spread = xp.nanmean(series, axis=0), xp.nanstd(series, axis=0)

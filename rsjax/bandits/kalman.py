@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from rsjax.numerics import random
-from rsjax.numerics.arrays import is_traced
+from rsjax.numerics.arrays import namespace
 
 
 class Dynamics(NamedTuple):
@@ -29,7 +29,7 @@ class Dynamics(NamedTuple):
     @classmethod
     def of(cls, mean: Array, ar: Array, ma: Array, noise_sd: Array) -> "Dynamics":
         """From coefficients with a row an arm; in NumPy's float64 unless they are traced."""
-        xp: Any = jnp if is_traced((ar, ma)) else np
+        xp = namespace(ar, ma)
         size = max(ar.shape[1], ma.shape[1] + 1)
         ar = xp.pad(ar, ((0, 0), (0, size - ar.shape[1])))
         shock = xp.concatenate([xp.ones_like(ar[:, :1]), ma], axis=1)

@@ -43,7 +43,7 @@ class TemporalExploit(BanditPolicy):
     Algorithm 4 of Sun, "Topics in Stochastic Optimization".
     """
 
-    def scores(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
+    def score(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
         return unplayed_first(state, self.forecast(task, state)[0])
 
 
@@ -60,7 +60,7 @@ class TemporalExp2(BanditPolicy):
 
     published: bool = eqx.field(default=False, static=True, kw_only=True, converter=bool)
 
-    def scores(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
+    def score(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
         now, _ = self.forecast(task, state)
         ((later, shift_sd),) = outlook(task, state, 1)
         if self.published:
@@ -89,7 +89,7 @@ class Lookahead(BanditPolicy):
     def __init__(self, steps: int = 3) -> None:
         self.steps = as_size(steps, "steps")
 
-    def scores(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
+    def score(self, task: BanditTask, state: BanditState, key: PRNGKeyArray) -> Array:
         now, _ = self.forecast(task, state)
         scores = now - jnp.max(now)
         for ahead, (later, shift_sd) in enumerate(outlook(task, state, self.steps), start=1):

@@ -23,7 +23,7 @@ def optional_import(module: str, extra: str) -> Any:
 
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:.6g}" if abs(value) >= 1000 else f"{value:.4g}"
+        return f"{value:.6g}" if abs(float(value)) >= 1000 else f"{value:.4g}"
     return str(value)
 
 

@@ -4,12 +4,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rsjax.display.tables import Tabular, optional_import
-from rsjax.numerics.arrays import is_traced
+from rsjax.numerics.arrays import is_traced, namespace
 
 
 class Estimate(eqx.Module):
@@ -35,7 +34,7 @@ class Estimate(eqx.Module):
         """The standard error of `mean`; infinite for a single replication."""
         count = self.values.shape[-1]
         if count == 1:
-            return (jnp if is_traced(self.values) else np).full(self.values.shape[:-1], np.inf)[()]
+            return namespace(self.values).full(self.values.shape[:-1], np.inf)[()]
         return self._precise.std(axis=-1, ddof=1) / count**0.5
 
     def __sub__(self, other: "Estimate") -> "Estimate":

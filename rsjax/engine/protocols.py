@@ -136,7 +136,7 @@ class Problem(eqx.Module):
     static_budget: ClassVar[bool] = False
     """Whether arrays follow the budget. Policies then get it as a Python int."""
     narrow: ClassVar[bool] = False
-    """Whether a step works on short vectors, so that a CPU does best to vectorise over replications."""
+    """Whether steps work on short vectors, so that a CPU should vectorise over replications."""
 
     @property
     @abc.abstractmethod

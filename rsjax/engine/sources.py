@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from rsjax.numerics.arrays import as_size, is_traced, take
+from rsjax.numerics.arrays import as_size, is_traced, namespace, take
 from rsjax.stats import distributions
 from rsjax.stats.distributions import Parameters
 
@@ -118,7 +118,7 @@ class JaxSimulator(Source):
                 "The function of a JaxSimulator must be jittable: write it with jax.numpy and "
                 "jax.random, or use rs.PythonSimulator for ordinary Python code."
             ) from error
-        if not isinstance(y, jax.Array | np.ndarray | numbers.Real) or jnp.size(y) != 1:
+        if not isinstance(y, jax.Array | np.ndarray | np.number | float | int) or np.size(y) != 1:
             raise ValueError(f"The simulator must return one number, but returned {y!r}.")
         return jnp.reshape(jnp.asarray(y), ())
 
@@ -231,7 +231,7 @@ def _read_alternatives(given: Any) -> tuple[int | None, Any, tuple[str, ...] | N
 
 def _stack(values: Any) -> Any:
     """One pytree whose leaves have a row for each alternative."""
-    xp = jnp if is_traced(values) else np
+    xp = namespace(values)
     if eqx.is_array(values):
         stacked = xp.asarray(values)
     else:

@@ -81,8 +81,10 @@ class Study:
         self._stopped: bool | None = None
         with jax.enable_x64(True):
             plan, _ = make_plan(problem, policy, budget)
+            # Even with no journal: it is the first call of the user's code in float64.
+            signature = despite_stale_constants(_signature, problem)
             if path is not None:
-                self._journal = Journal(path, despite_stale_constants(_signature, problem))
+                self._journal = Journal(path, signature)
             try:
                 earlier = self._journal.entries if self._journal else []
                 if len(earlier) > plan.budget:  # A smaller budget must not hide observations.

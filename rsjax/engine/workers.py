@@ -32,7 +32,7 @@ def simulate(fn: Callable[..., Any], seed: tuple[int, ...], argument: Any) -> An
 def _observe(problem: Problem, keys: Keys, world: Any, ticket: Ticket) -> tuple[Any, Any]:
     problem = cast_floats(problem, jnp.float64)
     key = observation_key(problem, keys, ticket.stream, ticket.draw)
-    return problem.observe(world, ticket.action, key)
+    return problem.observe(world, jnp.asarray(ticket.action), key)
 
 
 class Driver:

@@ -17,7 +17,7 @@ from rsjax.feasibility.gc import GC
 from rsjax.feasibility.result import FeasibilityResult
 from rsjax.feasibility.rewards import ZeroOneReward
 from rsjax.feasibility.task import FeasibilityTask, one_a_cell
-from rsjax.numerics.arrays import as_floats, as_positive, as_size, is_traced
+from rsjax.numerics.arrays import as_floats, as_positive, as_size, is_traced, namespace
 from rsjax.stats import distributions
 
 _SIGNS = {"<=": 1.0, ">=": -1.0}
@@ -96,7 +96,7 @@ class Feasibility(Problem):
         """`GC` to spend a budget; without one, `BFD` with the 0-1 reward, which has no units."""
         if not is_traced(budget) and budget == UNLIMITED and not self.task.has_pairs:
             return BFD(ZeroOneReward())
-        xp = jnp if is_traced(budget) else np
+        xp = namespace(budget)
         least = 2 if self.task.sd is None else 1
         return GC(n0=xp.clip(budget // (3 * self.task.cells), least, 10), batch=1)
 

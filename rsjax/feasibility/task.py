@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rsjax.numerics.arrays import is_traced, one_each, require
+from rsjax.numerics.arrays import is_traced, namespace, one_each, require
 
 
 def one_a_cell(array: Array, shape: tuple[int, ...], name: str) -> Array:
@@ -16,7 +16,7 @@ def one_a_cell(array: Array, shape: tuple[int, ...], name: str) -> Array:
     if len(shape) == 1:
         return one_each(array, shape[0], name, "system")
     try:
-        return (jnp if is_traced(array) else np).broadcast_to(array, shape).reshape(-1)
+        return namespace(array).broadcast_to(array, shape).reshape(-1)
     except ValueError:
         raise ValueError(
             f"{name} has shape {array.shape}; give one number, one for each constraint "

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rsjax.kriging.kernels import Stationary, as_module, is_family
-from rsjax.numerics.arrays import as_floats, is_traced, one_each
+from rsjax.numerics.arrays import as_floats, namespace, one_each
 from rsjax.numerics.levels import as_extended
 
 MAX_POINTS = 10_000
@@ -63,7 +63,7 @@ class Data(NamedTuple):
 
     def average(self, values: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
         """The mean over the points that count, or 0 if there are none."""
-        xp: Any = jnp if is_traced((self, values)) else np
+        xp = namespace(self, values)
         total = xp.where(self.present, values.T, 0).sum(axis=-1).T
         return total / xp.maximum(self.present.sum(), 1).astype(total.dtype)
 

@@ -14,7 +14,15 @@ from rsjax.kriging.kernels import Matern52, Stationary, as_kernel, check_dimensi
 from rsjax.kriging.likelihood import Likelihood, Sample
 from rsjax.kriging.model import StochasticKriging
 from rsjax.kriging.pooling import distinct_rows, moments, weighted
-from rsjax.numerics.arrays import as_size, cast_floats, float_dtype, is_traced, take, to_host
+from rsjax.numerics.arrays import (
+    as_size,
+    cast_floats,
+    float_dtype,
+    is_traced,
+    namespace,
+    take,
+    to_host,
+)
 
 _SCOUTS = 256
 """With many more points than this, the starts are tried on a subset of this size."""
@@ -114,7 +122,7 @@ def working_form(sample: Sample, kernel: Any, trend: Trend) -> tuple[Sample, Any
     Absent points round the size up, so that data which grows row by row seldom compiles again.
     """
     data = sample.data.moved(sample.data.origin(kernel, trend))
-    xp: Any = jnp if is_traced(sample) else np
+    xp = namespace(sample)
     ranges = xp.ptp(data.x, axis=0)
     extra = -len(data.y) % (32 if len(data.y) <= 64 else 8 if len(data.y) <= 512 else 16)
     x = xp.pad(data.x, ((0, extra), (0, 0)), mode="edge")
@@ -127,7 +135,7 @@ def working_form(sample: Sample, kernel: Any, trend: Trend) -> tuple[Sample, Any
 
 def _scouts(x: Float[Array, "n d"]) -> Int[Array, " scouts"]:
     """Scattered points and a few close neighbours, which show the long and the short scales."""
-    xp: Any = jnp if is_traced(x) else np
+    xp = namespace(x)
     order = np.random.default_rng(0).permutation(len(x))
     scattered, rest = order[: 3 * _SCOUTS // 4], order[3 * _SCOUTS // 4 :]
     ranges = xp.ptp(x, axis=0)

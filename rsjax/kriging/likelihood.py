@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from rsjax.kriging.data import Data, Trend
 from rsjax.kriging.kernels import prior_variance
 from rsjax.kriging.posterior import Whitened, covariance_matrix, design_matrix, noise_floor
-from rsjax.numerics.arrays import is_traced
+from rsjax.numerics.arrays import namespace
 from rsjax.numerics.descent import Minimum, descend
 from rsjax.numerics.linalg import cholesky, dot, orthonormal
 
@@ -46,7 +46,7 @@ class Sample(NamedTuple):
         cls, x: Array, counts: Int[Array, " n"], means: Array, variances: Array
     ) -> "Sample":
         """From each point's number of observations, their mean and their sample variance."""
-        xp: Any = jnp if is_traced((counts, means)) else np
+        xp = namespace(counts, means)
         counts = counts.astype(means.dtype)
         noise = xp.where(counts > 0, variances / xp.maximum(counts, 1), np.inf)
         spare = xp.maximum(counts - 1, 0)

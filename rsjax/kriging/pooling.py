@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax.kriging.data import Data
-from rsjax.numerics.arrays import is_traced
+from rsjax.numerics.arrays import is_traced, namespace
 
 
 def distinct_rows(x: Float[Array, "n d"]) -> tuple[Array, np.ndarray]:
@@ -33,7 +33,7 @@ def moments(y: Float[Array, " n"], labels: np.ndarray) -> tuple[Any, Array, Arra
 def weighted(data: Data, rows: Array, labels: np.ndarray) -> Data:
     """Repeated rows with known variances, averaged by precision; exact outputs take all weight."""
     least = np.full(len(rows), np.inf)
-    xp: Any = jnp if is_traced(data) else np
+    xp = namespace(data)
     if xp is np:
         np.minimum.at(least, labels, data.noise)
     else:

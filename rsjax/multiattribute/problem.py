@@ -14,11 +14,11 @@ from rsjax.engine.sources import Source, as_source
 from rsjax.multiattribute.policies import VarianceLookahead, checked_goal, outlook_of
 from rsjax.multiattribute.preferences import Additive
 from rsjax.multiattribute.result import MultiAttributeResult
-from rsjax.multiattribute.scales import Scales, as_rows, namespace, normalised, stack_padded
+from rsjax.multiattribute.scales import Scales, as_rows, normalised, stack_padded
 from rsjax.multiattribute.tabulation import tabulate
 from rsjax.multiattribute.task import MultiAttributeTask
 from rsjax.numerics import random
-from rsjax.numerics.arrays import as_floats, as_size, cast_floats, is_traced, require
+from rsjax.numerics.arrays import as_floats, as_size, cast_floats, is_traced, namespace, require
 
 
 class _Measurements(Source):

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rsjax.engine.protocols import Result
-from rsjax.multiattribute.scales import namespace
-from rsjax.numerics.arrays import as_floats, require
+from rsjax.numerics.arrays import as_floats, namespace, require
 
 
 def allocation_entropy(counts: Any) -> Float[Array, "*batch"]:

@@ -8,16 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rsjax.numerics.arrays import as_floats, is_traced, require
+from rsjax.numerics.arrays import as_floats, namespace, require
 
 _PRINTING_ERROR = 0.011  # Thirds printed to two places sum to 0.99.
 _MOST_DENSE = 64  # Up to this many magnitudes, a matrix product beats a gather.
 _ROUNDING = 4e-6  # What float32 may do to a sum of decimals, relative to their size.
-
-
-def namespace(*trees: Any) -> Any:
-    """NumPy, which keeps 64 bits and known values, unless something is traced."""
-    return jnp if is_traced(trees) else np
 
 
 def as_rows(given: Any, name: str) -> Array | list[Array]:

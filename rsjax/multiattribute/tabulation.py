@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax.multiattribute.preferences import Additive, ExponentialUtility
-from rsjax.multiattribute.scales import Scales, namespace
+from rsjax.multiattribute.scales import Scales
 from rsjax.multiattribute.utilities import BLOCK, Levels, Separable, Tabulated, merit
-from rsjax.numerics.arrays import is_traced
+from rsjax.numerics.arrays import is_traced, namespace
 
 MOST_COMBINATIONS = 2**20
 """The most combinations of one alternative's magnitudes that are listed."""

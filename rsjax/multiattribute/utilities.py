@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rsjax.multiattribute.scales import namespace, stack_padded
+from rsjax.multiattribute.scales import stack_padded
+from rsjax.numerics.arrays import namespace
 
 dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 BLOCK = 32

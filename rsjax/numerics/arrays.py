@@ -22,6 +22,11 @@ def is_transformed(tree: Any) -> bool:
     return is_traced((tree, jax.device_put(0)))
 
 
+def namespace(*trees: Any) -> Any:
+    """NumPy, which keeps 64 bits and known values, unless something is traced."""
+    return jnp if is_traced(trees) else np
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None while it is traced."""
     return None if is_traced(value) else np.asarray(value)
@@ -87,7 +92,7 @@ def one_each(array: Array, size: int, name: str, noun: str = "alternative") -> A
         raise ValueError(
             f"{name} has shape {array.shape}; give one number, or one for each {noun} ({size})."
         )
-    return (jnp if is_traced(array) else np).broadcast_to(array, (size,))
+    return namespace(array).broadcast_to(array, (size,))
 
 
 def require(value: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:

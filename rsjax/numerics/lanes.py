@@ -20,83 +20,19 @@ from jaxtyping import Array
 # Up to this many entries, rewriting a whole table under a mask beats scattering into it.
 _MASKED_SIZE = 32
 
-_ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "add",
-        "add_any",
-        "and",
-        "atan2",
-        "bitcast_convert_type",
-        "ceil",
-        "clamp",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "digamma",
-        "div",
-        "eq",
-        "erf",
-        "erf_inv",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "lgamma",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "polygamma",
-        "pow",
-        "rem",
-        "round",
-        "rsqrt",
-        "select_n",
-        "shift_left",
-        "shift_right_arithmetic",
-        "shift_right_logical",
-        "sign",
-        "sin",
-        "sqrt",
-        "square",
-        "stop_gradient",
-        "sub",
-        "tanh",
-        "xor",
-    ]
-)
+_ELEMENTWISE = {
+    "abs", "add", "add_any", "and", "atan2", "bitcast_convert_type", "ceil", "clamp",
+    "convert_element_type", "copy", "cos", "digamma", "div", "eq", "erf", "erf_inv", "erfc", "exp",
+    "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "lgamma", "log",
+    "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "polygamma", "pow",
+    "rem", "round", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic",
+    "shift_right_logical", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tanh", "xor",
+}  # fmt: skip
 # These name their axes from the front, so an extra one at the back needs no new parameters.
-_AXIS_BLIND = frozenset(
-    [
-        "argmax",
-        "argmin",
-        "concatenate",
-        "reduce_and",
-        "reduce_max",
-        "reduce_min",
-        "reduce_or",
-        "reduce_sum",
-        "rev",
-        "split",
-        "squeeze",
-        "stack",
-        "unstack",
-    ]
-)
+_AXIS_BLIND = {
+    "argmax", "argmin", "concatenate", "reduce_and", "reduce_max", "reduce_min", "reduce_or",
+    "reduce_sum", "rev", "split", "squeeze", "stack", "unstack",
+}  # fmt: skip
 
 
 class _Value(NamedTuple):

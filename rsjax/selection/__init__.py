@@ -1,6 +1,6 @@
 """Selecting the best of several alternatives: the policies, final rules and their base classes."""
 
-from rsjax.selection.allocation import Allocation, allocate
+from rsjax.selection.allocation import Allocation
 from rsjax.selection.aoap import AOAP
 from rsjax.selection.eui import EUI
 from rsjax.selection.halving import SequentialHalving
@@ -8,6 +8,7 @@ from rsjax.selection.kn import KN
 from rsjax.selection.knowledge_gradient import KnowledgeGradient, graph_prior, kernel_prior
 from rsjax.selection.ocba import OCBA, UOCBA, BudgetAdaptiveOCBA
 from rsjax.selection.opportunity_cost import LL, OCBALL, OEA
+from rsjax.selection.optimal import allocate
 from rsjax.selection.policy import ScorePolicy, SelectionPolicy
 from rsjax.selection.problem import Selection
 from rsjax.selection.result import SelectionResult

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from rsjax.engine.protocols import UNLIMITED, Policy
 from rsjax.engine.status import Status
-from rsjax.numerics.arrays import as_count, as_fraction, concrete, is_traced, put, take
+from rsjax.numerics.arrays import as_count, as_fraction, concrete, namespace, put, take
 from rsjax.numerics.random import argmax
 from rsjax.selection.beliefs import needs_data
 from rsjax.selection.result import SelectionResult, finite, summarise
@@ -164,7 +164,7 @@ class ScorePolicy(SelectionPolicy):
     def first_stage(self, task: Task, budget: Int[Array, ""]) -> Int[Array, ""]:
         if self.n0 is not None:
             return self.n0
-        xp: Any = jnp if is_traced((budget, self.n0_fraction)) else np
+        xp = namespace(budget, self.n0_fraction)
         if self.n0_fraction is None:
             share = self._usual_first_stage(task, budget // task.size, xp)
         else:  # The small excess keeps a whole product from rounding down.
@@ -205,7 +205,8 @@ class BayesianPolicy(ScorePolicy):
             return self.prior.bound(task.family, task.size)
         if not self.supports_joint_prior:
             raise ValueError(
-                f"{type(self).__name__} needs independent priors; a correlated one needs KnowledgeGradient."
+                f"{type(self).__name__} needs independent priors; "
+                "a correlated one needs KnowledgeGradient."
             )
         return self.prior
 

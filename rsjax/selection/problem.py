@@ -133,17 +133,13 @@ class Selection(Problem):
 
     def signature(self) -> Mapping[str, Any]:
         task = cast_floats(self.task, jnp.result_type(float))
-        # Code cannot be compared, so the utility is known by its values at fixed parameters.
-        probes = [_placeholders(task, position) for position in (-0.4, 0.7)]
-        rows = jnp.arange(min(task.size, 100))
-        values = [jax.vmap(lambda i, p=p: task.utility_of(i)(p))(rows) for p in probes]
         return {
             "alternatives": task.size,
             "family": task.family.distribution.__name__,
             "known": self.task.known,
             "minimize": bool(task.sign < 0),
             "top": task.top,
-            "utility": np.asarray(values),
+            "utility": np.asarray(_fingerprint(task)),
         }
 
     def _check_utility(self) -> None:
@@ -170,7 +166,18 @@ def _true_utilities(task: Task, family: Any, parameters: Parameters) -> Array:
     return jax.vmap(one)(jnp.arange(task.size))
 
 
-def _placeholders(task: Task, position: float) -> Parameters:
+@eqx.filter_jit
+def _fingerprint(task: Task) -> Array:
+    """Code cannot be compared, so a journal knows a utility by its values at fixed parameters."""
+
+    def value(position: Array, index: Array) -> Array:
+        return task.utility_of(index)(_placeholders(task, position))
+
+    rows = jnp.arange(min(task.size, 100))
+    return jax.vmap(jax.vmap(value, (None, 0)), (0, None))(jnp.array([-0.4, 0.7]), rows)
+
+
+def _placeholders(task: Task, position: Any) -> Parameters:
     """Valid values of the free parameters."""
     constraints = task.family.distribution.arg_constraints
     positions = {name: position + 0.3 * n for n, name in enumerate(task.family.free)}
@@ -204,13 +211,16 @@ def _rows(context: Any, size: int) -> Any:
     if isinstance(context, tuple) and all(np.ndim(entry) == 0 for entry in context):
         context = list(context)
 
-    def checked(leaf: Any) -> Array:
+    def checked(leaf: Any) -> Any:
         floats = as_floats(leaf, "context")
         if floats.shape[:1] != (size,):
             raise ValueError(
                 f"context has shape {floats.shape}, but needs a row for each of the {size} "
                 "alternatives."
             )
-        return floats
+        # Whole numbers stay whole where they fit, since a utility may index with them.
+        given = leaf if is_traced(leaf) else np.asarray(leaf)
+        fits = is_traced(leaf) or np.all(np.abs(floats) < 2**31)
+        return given if given.dtype.kind in "biu" and fits else floats
 
     return jax.tree.map(checked, context, is_leaf=lambda node: isinstance(node, list))

@@ -25,7 +25,7 @@ def random_leader(value: Float[Array, " k"], key: PRNGKeyArray) -> Bool[Array, "
 
 
 def sole_leader(value: Vector) -> Bool[Array, " k"]:
-    """A mask of the largest value. In a tie it is empty, so that the tied are all each other's rivals."""
+    """A mask of the largest value. It is empty in a tie, which makes the tied all rivals."""
     is_top = value == jnp.max(value)
     return is_top & (jnp.sum(is_top.astype(value.dtype)) == 1)
 

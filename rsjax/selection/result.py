@@ -60,7 +60,7 @@ class SelectionResult(Result):
     def completed(self) -> Self:
         return dataclasses.replace(self, _prob_best=self.prob_best)
 
-    def _from_posterior(self, function: Callable[..., Array], argument: Any) -> Array:
+    def _from_posterior(self, function: Callable[..., Array], argument: Any) -> Any:
         if self._beliefs is None:
             raise ValueError(
                 "The utility closed over traced values, so its posterior is gone. Pass those "

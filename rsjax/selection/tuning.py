@@ -18,7 +18,7 @@ from rsjax.engine.protocols import Problem
 from rsjax.engine.sources import DistributionSource
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_positive, as_size, cast_floats
-from rsjax.selection.allocation import true_moments
+from rsjax.selection.optimal import true_moments
 from rsjax.selection.policy import BayesianPolicy, ScorePolicy
 from rsjax.selection.problem import Selection
 from rsjax.selection.rates import positive
@@ -81,7 +81,7 @@ def relaxed_loss(
     plan, example = make_plan(problem, policy, budget)
     _check(example, policy)
     sizes = as_size(replications, "replications"), as_size(stages, "stages")
-    settings = (plan.budget, as_positive(temperature, "temperature"), metric, *sizes)
+    settings: Any = (plan.budget, as_positive(temperature, "temperature"), metric, *sizes)
     return _mean_loss(problem, policy, random.as_key(key), *settings)
 
 
@@ -110,7 +110,7 @@ def _mean_loss(
 ) -> Array:  # fmt: skip
     def one(key: PRNGKeyArray) -> Array:
         instance_key, noise_key, ask_key = jax.random.split(key, 3)
-        instance = problem if isinstance(problem, Problem) else problem(instance_key)
+        instance: Any = problem if isinstance(problem, Problem) else problem(instance_key)
         instance, rule, softness = cast_floats((instance, policy, temperature), instance.dtype)
         task = instance.task
         truth, variance = true_moments(task, instance.source.parameters)
@@ -179,7 +179,7 @@ def tune(
     """
     count = as_size(steps, "steps")
     optimiser = optimizer or optax.adam(optax.cosine_decay_schedule(0.05, count))
-    options = {"metric": metric, "replications": replications, "stages": stages}
+    options: Any = {"metric": metric, "replications": replications, "stages": stages}
     _check(make_plan(problem, policy, budget)[1], policy)
     arrays, rest = eqx.partition(policy, eqx.is_inexact_array)
     arrays = jax.tree.map(jnp.asarray, arrays)

@@ -4,11 +4,10 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from rsjax.numerics.arrays import as_floats, is_traced, one_each, require
+from rsjax.numerics.arrays import as_floats, is_traced, namespace, one_each, require
 from rsjax.numerics.levels import as_level
 from rsjax.spectral.similarity import Graph, SparseGraph
 
@@ -64,7 +63,7 @@ def _decaying(features: Any, rates: Any, name: str, radius: Any, size: Callable)
     x = _as_features(features)
     rates = one_each(as_floats(rates, name), x.shape[1], name, "feature")
     require(rates, lambda r: r >= 0, f"{name} must not be negative")
-    xp: Any = jnp if is_traced((x, rates)) else np
+    xp = namespace(x, rates)
     if radius is None:
         return _dense(xp.exp(-_distances(x, rates, size)))
     edges = _pairs_within(x, as_level(radius, "radius"))

@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from rsjax.numerics import random
-from rsjax.numerics.arrays import as_floats, float_dtype, is_traced, require
+from rsjax.numerics.arrays import as_floats, float_dtype, is_traced, namespace, require
 
 Parameters = dict[str, Array]
 
@@ -88,8 +88,7 @@ def unpack(distribution: Any, name: str = "the distribution") -> tuple[type, Par
     if narrow:
         values = {key: value.astype(np.float32) for key, value in values.items()}
     return family, {
-        key: (jnp if is_traced(value) else np).broadcast_to(value, shape)
-        for key, value in values.items()
+        key: namespace(value).broadcast_to(value, shape) for key, value in values.items()
     }
 
 

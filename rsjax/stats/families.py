@@ -157,7 +157,7 @@ class BernoulliFamily(Family):
     def posterior(self, summary: Summary, known: Parameters, priors: Priors) -> Posterior:
         if self.needs_data(_kinds(priors)):
             return super().posterior(summary, known, priors)
-        prior = priors.get("probs")
+        prior: Any = priors.get("probs")
         wins, losses = (prior.concentration1, prior.concentration0) if priors else (1, 1)
         successes = self._successes(summary)
         return posteriors.BetaProbability(wins + successes, losses + (_count(summary) - successes))

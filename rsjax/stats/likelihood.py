@@ -173,7 +173,13 @@ def _minimise(
         length = jnp.where(better, jnp.minimum(2 * length, 1), length / 4)
         return select(better, trial, position), root, length, size < eps**0.3, turn + 1
 
-    first = (start, jnp.eye(len(start), dtype=start.dtype), jnp.ones((), start.dtype), False, 0)
+    first: tuple = (
+        start,
+        jnp.eye(len(start), dtype=start.dtype),
+        jnp.ones((), start.dtype),
+        False,
+        0,
+    )
     position, root, _, converged, _ = jax.lax.while_loop(
         lambda carry: ~carry[3] & (carry[2] > 1e-4) & (carry[4] < 24), step, first
     )

@@ -12,7 +12,7 @@ class Moments(NamedTuple):
     Without that origin, float32 would drop the late updates of a mean that is far from zero.
     """
 
-    count: Int[Array, "*batch"]
+    count: Int[Array, "*batch"]  # type: ignore[assignment]
     origin: Float[Array, "*batch"]
     offset: Float[Array, "*batch"]
     squares: Float[Array, "*batch"]

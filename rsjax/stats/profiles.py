@@ -51,7 +51,7 @@ def _node(index: Array) -> Array:
 
 
 def _lines(posterior: Posterior, utility: Utility, across: int) -> _Lines:
-    """Lines along the utility's gradient, at `across` Gauss-Hermite points in each other direction."""
+    """Lines along the utility's gradient, at `across` Gauss-Hermite points on each other axis."""
     size, dtype = posterior.dimension, posterior.weight.dtype
     direction, offsets = jnp.ones(1, dtype), jnp.zeros((1, 1), dtype)
     nodes, weights = np.polynomial.hermite_e.hermegauss(across)

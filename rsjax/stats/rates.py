@@ -21,7 +21,7 @@ from rsjax.numerics.arrays import (
     as_positive,
     cast_floats,
     float_dtype,
-    is_traced,
+    namespace,
     require,
 )
 from rsjax.numerics.roots import increasing_root
@@ -75,7 +75,7 @@ class Rate(eqx.Module):
 
 
 def _vectors(**given: Array) -> list[Array]:
-    xp = jnp if is_traced(given) else np
+    xp = namespace(given)
     try:
         return [xp.atleast_1d(array) for array in xp.broadcast_arrays(*given.values())]
     except ValueError:
@@ -240,7 +240,7 @@ class Empirical(_Legendre):
         rows = [as_floats(row, "samples") for row in samples]  # type: ignore[union-attr]
         if any(row.ndim != 1 or len(row) < 2 for row in rows):
             raise ValueError("samples must hold at least two observations of each alternative.")
-        xp: Any = jnp if is_traced(rows) else np
+        xp = namespace(rows)
         longest = max(map(len, rows))
         self.mean = xp.stack([row.mean() for row in rows])
         self.variance = xp.stack([row.var() for row in rows])

@@ -49,7 +49,8 @@ def test_every_kind_gives_the_same_results_on_four_devices():
         from tests.engine.kinds import small_problems
         found = {}
         for name, (problem, policy, budget) in small_problems().items():
-            reps = rs.replicate(problem, policy, budget=budget, replications=13, key=0, chunk_size=2)
+            options = {"budget": budget, "replications": 13, "key": 0, "chunk_size": 2}
+            reps = rs.replicate(problem, policy, **options)
             found[name] = {metric: reps[metric].values.tolist() for metric in reps}
         print(json.dumps([jax.device_count(), found]))
     """
@@ -74,7 +75,8 @@ def test_two_processes_each_get_the_whole_result():
             coordinator_bind_address=address, cluster_detection_method="deactivate",
         )
         import rsjax as rs
-        reps = rs.replicate(rs.catalog.normal_designs(), rs.selection.OCBA(), budget=99, replications=37, key=0)
+        problem, policy = rs.catalog.normal_designs(), rs.selection.OCBA()
+        reps = rs.replicate(problem, policy, budget=99, replications=37, key=0)
         print(json.dumps([jax.device_count(), reps.results.counts.tolist()]))
     """
     with socket.socket() as probe:
@@ -121,8 +123,10 @@ def test_import_is_inert_and_the_persistent_cache_serves_replicate(tmp_path):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         events = []
         jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-        rs.replicate(rs.catalog.normal_designs(), rs.selection.Equal(), budget=20, replications=4, key=0)
-        print(json.dumps([events.count(f"/jax/compilation_cache/cache_{kind}") for kind in ("hits", "misses")]))
+        problem = rs.catalog.normal_designs()
+        rs.replicate(problem, rs.selection.Equal(), budget=20, replications=4, key=0)
+        kinds = ("/jax/compilation_cache/cache_hits", "/jax/compilation_cache/cache_misses")
+        print(json.dumps([events.count(kind) for kind in kinds]))
     """
     (first,), (second,) = finish(start(script, tmp_path)), finish(start(script, tmp_path))
     assert first[1] > 0

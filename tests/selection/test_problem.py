@@ -80,14 +80,19 @@ def weibull_simulator(key, scale):
     [
         lambda: rs.Selection(dist.Poisson(np.array([3, 9, 1])), rs.utilities.Quantile(0.9)),
         lambda: rs.Selection(dist.LogNormal(np.array([0.0, 2, 0.5]), 0.7)),
-        lambda: rs.Selection(dist.Gamma(2.0, np.array([3.0, 1, 4])), rs.utilities.MeanVariance(0.1)),
+        lambda: rs.Selection(
+            dist.Gamma(2.0, np.array([3.0, 1, 4])), rs.utilities.MeanVariance(0.1)
+        ),
         lambda: rs.Selection(
             rs.JaxSimulator(weibull_simulator, [3.0, 1.0, 2.5]),
-            rs.utilities.Quantile(0.95), family=dist.Weibull, minimize=True, truth=[3, 1, 2.5],
+            rs.utilities.Quantile(0.95),
+            family=dist.Weibull,
+            minimize=True,
+            truth=[3, 1, 2.5],
         ),
     ],
     ids=["poisson", "lognormal", "gamma", "weibull"],
-)  # fmt: skip
+)
 def test_the_default_policy_serves_other_families(build):
     assert rs.replicate(build(), budget=120, replications=32, key=0)["pcs"].mean == 1
 

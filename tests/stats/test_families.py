@@ -108,19 +108,41 @@ def test_constant_data_gives_a_finite_estimate_at_the_constant(family):
 Y = np.array([0.0, 1, 1, 0, 1, 1, 1])
 WAITS = np.array([0.2, 1.5, 0.7, 2.0, 0.1, 0.9])
 POSTERIORS = {
-    "beta": (dist.Bernoulli, Y, {}, lambda: {"probs": dist.Beta(2.0, 3.0)}, "probs", stats.beta(7, 5)),
+    "beta": (
+        dist.Bernoulli,
+        Y,
+        {},
+        lambda: {"probs": dist.Beta(2.0, 3.0)},
+        "probs",
+        stats.beta(7, 5),
+    ),
     "normal": (
-        dist.Normal, Y, {"scale": 2.0}, lambda: {"loc": dist.Normal(3.0, 1.0)}, "loc",
+        dist.Normal,
+        Y,
+        {"scale": 2.0},
+        lambda: {"loc": dist.Normal(3.0, 1.0)},
+        "loc",
         stats.norm((3 + 5 / 4) / 2.75, 2.75**-0.5),
     ),
     "student": (dist.Normal, Y, {}, dict, "loc", stats.t(6, Y.mean(), stats.sem(Y))),
     "exponential": (dist.Exponential, WAITS, {}, dict, "rate", stats.gamma(6, scale=1 / 5.4)),
-    "poisson": (dist.Poisson, Y, {}, lambda: {"rate": dist.Gamma(2.0, 1.0)}, "rate", stats.gamma(7, scale=1 / 8)),
+    "poisson": (
+        dist.Poisson,
+        Y,
+        {},
+        lambda: {"rate": dist.Gamma(2.0, 1.0)},
+        "rate",
+        stats.gamma(7, scale=1 / 8),
+    ),
     "laplace": (
-        dist.Normal, Y, {}, lambda: {"loc": dist.Normal(0.0, stats.sem(Y))}, "loc",
+        dist.Normal,
+        Y,
+        {},
+        lambda: {"loc": dist.Normal(0.0, stats.sem(Y))},
+        "loc",
         stats.norm(Y.mean() / 2, stats.sem(Y) / 2**0.5),
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", POSTERIORS)

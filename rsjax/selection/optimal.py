@@ -1,0 +1,228 @@
+"""`allocate`: the optimal static allocation, as a differentiable function of the problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from rsjax.engine.sources import DistributionSource
+from rsjax.numerics.arrays import (
+    as_positive,
+    cast_floats,
+    concrete,
+    one_each,
+    require,
+    take,
+)
+from rsjax.numerics.normal import log_tail
+from rsjax.numerics.simplex.dense import minimise_function
+from rsjax.numerics.simplex.driver import Solution
+from rsjax.numerics.simplex.pairwise import minimise_pairs
+from rsjax.selection.allocation import Allocation
+from rsjax.selection.problem import Selection
+from rsjax.selection.rates import positive, rate_for
+from rsjax.selection.ratios import normalised, ocba_ratios, sole_leader, subset_ratios
+from rsjax.selection.task import Task
+from rsjax.stats import rates
+from rsjax.stats.information import covariance_root, propagate
+
+_OBJECTIVES = ("ocba", "apcs", "rate", "aeoc")
+
+
+def allocate(
+    problem: Selection,
+    objective: str | Callable[[Array], Array] = "ocba",
+    *,
+    budget: ArrayLike | None = None,
+    costs: ArrayLike | None = None,
+    rate: rates.Rate | None = None,
+) -> Allocation:
+    """The best shares of a budget, given the true distributions.
+
+    The weights are differentiable, in forward and reverse mode and to second order, with respect
+    to the distribution, the utility, the context, the costs and the budget.
+
+    | objective | optimises |
+    | --- | --- |
+    | `"ocba"` | the closed form of OCBA, with delta-method variances |
+    | `"apcs"` | the Bonferroni bound on PCS, `1 - sum cdf(-gap_i / stderr_i)` |
+    | `"rate"` | Glynn and Juneja's large-deviations rate, `min G_i` |
+    | `"aeoc"` | Gao and Shi's bound on opportunity cost, `sum gap_i exp(-budget G_i)` |
+
+    `G_i` comes from the family's own rate function when the utility is the mean of a normal,
+    exponential, Bernoulli, Poisson or gamma family. For anything else it is the delta-method
+    normal rate, an approximation; `Allocation.method` says which was used.
+
+    Args:
+        problem: A `Selection` over a numpyro distribution; or over any source, given `rate`.
+        objective: A name above, or a jittable function of the weights to minimise.
+        budget: Needed for "apcs" and "aeoc". With `costs` it is a total cost.
+        costs: The cost of one observation of each alternative.
+        rate: An `rs.rates` object that replaces the problem's own means and rate functions.
+
+    Raises:
+        ValueError: The best alternatives tie, so that only "ocba" has an answer. Under `jit` the
+            weights are then OCBA's, with `converged` False.
+
+    Example:
+        >>> import rsjax as rs
+        >>> rs.allocate(rs.catalog.exponential_designs(), "aeoc", budget=1000).counts(20).tolist()
+        [6, 4, 4, 2, 1, 1, 1, 1, 0, 0]
+    """
+    _check(problem, objective, budget, rate)
+    size = problem.task.size
+    cost = None if costs is None else one_each(as_positive(costs, "costs"), size, "costs")
+    total = as_positive(1.0 if budget is None else budget, "budget")
+    if total.shape != ():
+        raise ValueError(f"budget must be one number, not shape {total.shape}; use jax.vmap.")
+    if callable(objective):
+        return _allocate_by_function(objective, size, cost, problem.dtype)
+    parameters = None if rate is not None else problem.source.parameters  # type: ignore[attr-defined]
+    inputs = (problem.task, parameters, rate, total, cost)
+    allocation, value, variance = _allocate(objective, jnp.zeros((), problem.dtype), *inputs)
+    require(value + variance, np.isfinite, "Each utility and its variance must be finite")
+    if (utilities := concrete(value)) is not None and objective != "ocba":
+        _check_separated(utilities, rate)
+    return allocation
+
+
+def _check(problem: Any, objective: Any, budget: Any, rate: Any) -> None:
+    if not isinstance(problem, Selection):
+        raise TypeError(f"problem must be an rs.Selection, not {type(problem).__name__}.")
+    if callable(objective):
+        return
+    if objective not in _OBJECTIVES:
+        raise ValueError(
+            f"objective must be one of {_OBJECTIVES} or a function, not {objective!r}."
+        )
+    if objective in ("apcs", "aeoc") and budget is None:
+        raise ValueError(f"The objective {objective!r} depends on the budget: give budget=.")
+    if problem.task.top > 1 and objective != "ocba":
+        raise ValueError(f"The objective {objective!r} selects one alternative; top= needs 'ocba'.")
+    source, task = problem.source, problem.task
+    if rate is None:
+        if (
+            not isinstance(source, DistributionSource)
+            or source.family is not task.family.distribution
+        ):
+            raise ValueError(
+                "allocate needs the true parameters of the problem's family. Build the problem on "
+                "a numpyro distribution of that family, or pass rate=rs.rates.Empirical(samples)."
+            )
+    elif not isinstance(rate, rates.Rate) or rate.mean.shape != (task.size,):
+        raise ValueError(f"rate must be an rs.rates object for {task.size} alternatives.")
+    elif task.utility is not None:
+        raise ValueError(
+            "rate describes sample means, so it cannot serve a problem with a utility."
+        )
+
+
+def _check_separated(utilities: np.ndarray, rate: rates.Rate | None) -> None:
+    tied = np.flatnonzero(utilities == utilities.max())
+    if len(tied) > 1:
+        raise ValueError(
+            f"Alternatives {tied.tolist()} tie for the best utility, so no allocation is optimal. "
+            "Remove all but one, or use 'ocba', which shares the budget among them."
+        )
+    if isinstance(rate, rates.Empirical) and not (overlaps := rate.reachable(tied[0])).all():
+        raise ValueError(
+            f"The samples of alternatives {np.flatnonzero(~overlaps).tolist()} do not overlap "
+            "those of the best, so their empirical rate is infinite. Drop them, or sample more."
+        )
+
+
+def true_moments(task: Task, parameters: dict[str, Array]) -> tuple[Array, Array]:
+    """The signed utilities at the true parameters, and their delta-method variances."""
+
+    def one(index: Array) -> tuple[Array, Array]:
+        given, utility, family = take(parameters, index), task.utility_of(index), task.family
+        root = covariance_root(family.distribution, given, family.free)
+        return utility(given), propagate(utility, given, family.free, root)
+
+    return jax.vmap(one)(jnp.arange(task.size))
+
+
+@eqx.filter_jit
+def _allocate(objective: str, zero: Array, *inputs: Any) -> tuple[Allocation, Array, Array]:
+    task, parameters, rate, budget, given_costs = cast_floats(inputs, zero.dtype)
+    costs = jnp.ones(task.size, zero.dtype) if given_costs is None else given_costs
+    if rate is None:
+        value, variance = true_moments(task, parameters)
+    else:
+        value, variance = task.sign * rate.mean, rate.variance
+    spread, best = positive(variance, value), jnp.argmax(value)
+    is_best = jnp.arange(task.size) == best
+    if objective in ("ocba", "apcs"):
+        rate = rates.Normal(value, spread)
+    elif rate is None:
+        rate = rate_for(task, value, spread, jnp.finfo(zero.dtype).eps)
+    exact = not isinstance(rate, rates.Normal) or (task.utility is None and objective != "ocba")
+    method = f"{objective}, {type(rate).__name__.lower()} rate" + (
+        "" if exact else " by the delta method"
+    )
+
+    if task.top == 1:
+        ocba = normalised(ocba_ratios(value, variance, sole_leader(value), costs) * costs)
+    else:
+        ocba = normalised(subset_ratios(value, variance, task.top) * costs)
+    gap = value[best] - value
+    tied = jnp.any((gap == 0) & ~is_best)
+    # The best's own term is never used, but must not be singular, or its gradient would be NaN.
+    stand_in = jnp.where(is_best, jnp.argmin(value), jnp.arange(task.size))
+    rivals = jax.tree.map(lambda leaf: jnp.append(leaf[stand_in], leaf[best][None], axis=0), rate)
+
+    def decay(best_weight: Array, weights: Array) -> Array:
+        sizes = jnp.append(weights / costs, 1)
+        return rivals.reversal(task.size, best_weight / costs[best], sizes)[:-1]
+
+    def terms(best_weight: Array, weights: Array) -> Array:
+        exponent = decay(best_weight, weights)
+        if objective == "apcs":
+            return log_tail(jnp.sqrt(2 * budget * exponent))
+        return jnp.log(gap[stand_in]) - budget * exponent if objective == "aeoc" else -exponent
+
+    solution = Solution(ocba, zero)
+    if objective != "ocba" and task.size > 1:
+        start = 0.9 * ocba + 0.1 / task.size
+        solved = minimise_pairs(terms, best, start, smooth=objective != "rate")
+        usable = ~tied & jnp.all(jnp.isfinite(solved.weights)) & jnp.isfinite(solved.residual)
+        solution = Solution(
+            jnp.where(usable, solved.weights, ocba), jnp.where(usable, solved.residual, jnp.inf)
+        )
+    weights = solution.weights
+    safe = jnp.maximum(weights, jnp.finfo(zero.dtype).tiny ** 0.25)
+    heights = jnp.where(is_best, -jnp.inf, terms(safe[best], safe))
+    if objective in ("ocba", "rate"):
+        height = -jnp.max(heights)
+    else:
+        height = jnp.sum(jnp.exp(heights))
+        height = 1 - height if objective == "apcs" else height
+    converged = solution.converged & jnp.all(jnp.isfinite(value + variance))
+    allocation = Allocation(weights, height, solution.residual, converged, given_costs, method)
+    return allocation, value, variance
+
+
+def _allocate_by_function(function: Callable, size: int, costs: Any, dtype: Any) -> Allocation:
+    start = jnp.full(size, 1 / size, dtype)
+    try:
+        first = function(start)
+        jax.eval_shape(lambda weights: function(weights), start)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError("The objective must be jittable: write it with jax.numpy.") from error
+    if jnp.shape(first) != ():
+        raise ValueError(f"The objective must return a scalar, not shape {jnp.shape(first)}.")
+    require(first, np.isfinite, "The objective must be finite at equal weights")
+    solution, value = _minimise(function, start)
+    return Allocation(
+        solution.weights, value, solution.residual, solution.converged, costs, "your function"
+    )
+
+
+@eqx.filter_jit
+def _minimise(function: Callable, start: Array) -> tuple[Solution, Array]:
+    solution = minimise_function(lambda w: jnp.asarray(function(w), start.dtype), start)
+    return solution, function(solution.weights)
