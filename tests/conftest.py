@@ -9,6 +9,24 @@ import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+# Nearly all of the suite's time is compilation. XLA's older code generator takes a third off it,
+# and switching LLVM's optimiser off takes as much again where the programs then run only briefly.
+# The manual's code and the benchmarks run with XLA's defaults.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+LONG_RUNNING = (
+    "bandits/test_policies",
+    "feasibility/test_bfd",
+    "feasibility/test_comparators",
+    "kriging/test_designs",
+    "kriging/test_fit",
+    "multiattribute/test_policies",
+    "selection/test_policies",
+    "selection/test_published",
+    "selection/test_tuning",
+    "spectral/test_rule",
+)
+
 
 @pytest.fixture
 def x64():
@@ -45,7 +63,9 @@ def compilations():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_programs():
-    """Thousands of live executables exhaust a process's memory maps."""
+def _programs(request):
+    brief = not request.path.with_suffix("").as_posix().endswith(LONG_RUNNING)
+    jax.config.update("jax_disable_most_optimizations", brief)
     yield
+    # Thousands of live executables would exhaust a process's memory maps.
     jax.clear_caches()

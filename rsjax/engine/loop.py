@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from rsjax.engine.plan import Plan
 from rsjax.engine.protocols import Policy, Problem, Result, Trace
 from rsjax.engine.status import ObservationError, Status
-from rsjax.numerics.arrays import cast_floats, select
+from rsjax.numerics.arrays import cast_floats, put, select
 from rsjax.numerics.control import like
 from rsjax.numerics.random import substream
 
@@ -140,9 +140,15 @@ def play(plan: Plan, key: PRNGKeyArray, checkpoints: Int[Array, " c"] | None = N
             name: jnp.where(result.ok, jnp.asarray(value, dtype), jnp.nan) for name, value in scores
         }
 
-    def visit(carry: _Carry, checkpoint: Array) -> tuple[_Carry, dict[str, Array]]:
-        carry = advance(carry, jnp.minimum(checkpoint, budget))
-        return carry, assess(carry)[1]
+    def visit(stops: Array, carry: _Carry) -> tuple[_Carry, dict[str, Array]]:
+        def to_next_stop(progress: tuple) -> tuple:
+            number, carry, curves = progress
+            carry = advance(carry, jnp.minimum(stops[number], budget))
+            return number + 1, carry, put(curves, number, assess(carry)[1])
+
+        names = jax.eval_shape(lambda carry: assess(carry)[1], carry)
+        first = (0, carry, {name: jnp.zeros(len(stops), dtype) for name in names})
+        return jax.lax.while_loop(lambda p: p[0] < len(stops), to_next_stop, first)[1:]
 
     rows = plan.budget if plan.trace else 0
     carry = _Carry(
@@ -159,8 +165,8 @@ def play(plan: Plan, key: PRNGKeyArray, checkpoints: Int[Array, " c"] | None = N
     if checkpoints is None:
         carry = advance(carry, budget)
     else:
-        # The budget is one more stop of the same scan, so the step is compiled once.
-        carry, curves = jax.lax.scan(visit, carry, jnp.append(checkpoints, budget))
+        # The budget is one more stop of the same loop, so the step is compiled once.
+        carry, curves = visit(jnp.append(checkpoints, budget), carry)
         curves = {name: values[:-1] for name, values in curves.items()}
     result, metrics = assess(carry)
     return Outcome(dataclasses.replace(result, trace=carry.trace), metrics, curves, carry.fault)

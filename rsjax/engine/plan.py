@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from rsjax.engine.protocols import UNLIMITED, Policy, Problem
-from rsjax.engine.sources import PythonSimulator
+from rsjax.engine.sources import DistributionSource, PythonSimulator
 from rsjax.numerics.arrays import as_count, as_size
 from rsjax.numerics.control import depends_on
 
@@ -48,6 +48,8 @@ def make_plan(
             f"Give budget=, the number of observations: {type(policy).__name__} does not stop "
             "by itself."
         )
+    if isinstance(example.source, DistributionSource):
+        example.source.check_precision(example.dtype)
     prepared = policy.prepare(example.task, limit)
     if not isinstance(problem, Problem):
         sampler = problem

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from rsjax.numerics.arrays import as_size, is_traced, namespace, take
+from rsjax.numerics.functions import must_be_jittable
 from rsjax.stats import distributions
 from rsjax.stats.distributions import Parameters
 
@@ -67,6 +68,18 @@ class DistributionSource(Source):
         """The true distribution of all alternatives."""
         return distributions.build(self.family, jax.tree.map(jnp.asarray, self.parameters))
 
+    def check_precision(self, dtype: Any) -> None:
+        """Refuse noise that rounding would swallow, and with it the differences being sought."""
+        if self.family is dist.LogNormal or is_traced(self.parameters):
+            return
+        level, noise = (np.abs(self.parameters.get(name, 0)) for name in ("loc", "scale"))
+        lost = (noise > 0) & (noise < 8 * np.finfo(dtype).eps * level)
+        if np.any(lost):
+            raise ValueError(
+                f"The scale of alternative {np.argmax(lost)} is too small beside its location for "
+                f"{dtype}. Subtract the common level, or turn on jax_enable_x64."
+            )
+
     def sample(self, key: PRNGKeyArray, argument: Any) -> Float[Array, ""]:
         return distributions.draw(self.family, take(self.parameters, argument), key)
 
@@ -111,13 +124,8 @@ class JaxSimulator(Source):
         return index if self.values is None else take(self.values, index)
 
     def sample(self, key: PRNGKeyArray, argument: Any) -> Float[Array, ""]:
-        try:
+        with must_be_jittable("The simulator", "For ordinary Python, use rs.PythonSimulator."):
             y = call_simulator(self.fn, key, argument)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise TypeError(
-                "The function of a JaxSimulator must be jittable: write it with jax.numpy and "
-                "jax.random, or use rs.PythonSimulator for ordinary Python code."
-            ) from error
         if not isinstance(y, jax.Array | np.ndarray | np.number | float | int) or np.size(y) != 1:
             raise ValueError(f"The simulator must return one number, but returned {y!r}.")
         return jnp.reshape(jnp.asarray(y), ())

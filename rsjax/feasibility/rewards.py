@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from rsjax.feasibility.program import gauss_legendre
 from rsjax.numerics.arrays import as_floats, as_positive
+from rsjax.numerics.functions import must_be_jittable
 from rsjax.numerics.normal import log_loss
 
 Values = Float[Array, "*shape"]
@@ -183,13 +184,8 @@ class CustomReward(Reward):
             r0, r1 = self.feasible(mean, threshold), self.infeasible(mean, threshold)
             return jnp.asarray(r0, mean.dtype), jnp.asarray(r1, mean.dtype)
 
-        try:
+        with must_be_jittable("The reward functions"):
             return jnp.vectorize(both)(mean, threshold)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "The reward functions must be jittable: write them with jax.numpy, and "
-                "jnp.where in place of if."
-            ) from error
 
     def _stake(self, gap: Values, threshold: Values, sign: Values) -> Values:
         r0, r1 = self._both(sign * gap, threshold)

@@ -18,6 +18,7 @@ from rsjax.kriging.policies import KDSK
 from rsjax.kriging.result import SurfaceResult
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_floats, float_dtype, require
+from rsjax.numerics.functions import must_be_jittable
 from rsjax.numerics.levels import as_level
 
 _MOST_SINGLE_POINTS = 200
@@ -131,13 +132,9 @@ def _as_bounds(bounds: Any) -> Float[Array, "d 2"]:
 
 
 def _evaluate(fn: Any, x: Float[Array, " d"]) -> Float[Array, ""]:
-    try:
+    remedy = "For ordinary Python, pass rs.PythonSimulator(lambda rng, x: ...)."
+    with must_be_jittable("The functions of a Surface", remedy):
         value = jnp.asarray(fn(x), x.dtype)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            "The functions of a Surface must be jittable: write them with jax.numpy, or pass "
-            "rs.PythonSimulator(lambda rng, x: ...) for ordinary Python code."
-        ) from error
     if value.size != 1:
         raise ValueError(
             f"A function of the point must return one number, not shape {value.shape}."

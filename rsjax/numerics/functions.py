@@ -1,5 +1,7 @@
-"""Pytrees that hold functions, in a form that plain `jax.jit` can take and return."""
+"""Users' functions: in a form that plain `jax.jit` can take and return, and when they fail."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -43,3 +45,15 @@ def _hashable(leaf: Any) -> Any:
     if callable(leaf) and leaf.__hash__ is None:
         return lambda *arguments: leaf(*arguments)
     return leaf
+
+
+@contextlib.contextmanager
+def must_be_jittable(name: str, remedy: str = "") -> Iterator[None]:
+    """Turn the errors of a user's function that cannot be traced into one that says what to do."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{name} must be jittable: use jax.numpy in place of numpy and math, and jnp.where in "
+            f"place of if. {remedy}".rstrip()
+        ) from error

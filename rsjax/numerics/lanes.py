@@ -44,7 +44,10 @@ def map_lanes(function: Callable[[Array], Any], inputs: Array) -> Any:
     """`jax.vmap(function)(inputs)` for a vector of inputs and a function that returns arrays."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs[0])
     interpreter = _Interpreter(len(inputs))
-    outputs = interpreter.call(traced, [_Value(inputs, True)])
+    try:
+        outputs = interpreter.call(traced, [_Value(inputs, True)])
+    except KeyError:  # A later JAX has renamed the parameters of an operation.
+        return jax.vmap(function)(inputs)
     leaves = [jnp.moveaxis(interpreter.spread(value), -1, 0) for value in outputs]
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
@@ -91,8 +94,6 @@ class _Interpreter:
             return [_Value(x, value.batched) for x, value in zip(held, values, strict=True)]
         if name == "while":
             return self.loop(equation, values)
-        if name == "scan":
-            return self.scan(equation, values)
         if name == "cond":
             return self.branch(equation, values)
         results = self.rewrite(equation, values)
@@ -139,12 +140,11 @@ class _Interpreter:
         """`x[i]`."""
         table, row = values[:2]
         shape, sizes = equation.invars[0].aval.shape, equation.params["slice_sizes"]
-        if (
-            sizes != (1, *shape[1:])
-            or not row.batched
-            or jnp.issubdtype(table.array.dtype, jax.dtypes.prng_key)
-        ):
+        is_key = jnp.issubdtype(equation.invars[0].aval.dtype, jax.dtypes.prng_key)
+        if sizes != (1, *shape[1:]) or is_key:
             return None
+        if not row.batched:
+            return [lax.dynamic_slice_in_dim(self.spread(table), row.array, 1)]
         if not table.batched:
             return [
                 jnp.moveaxis(jnp.take(table.array, row.array, axis=0, mode="clip"), 0, -1)[None]
@@ -163,6 +163,8 @@ class _Interpreter:
         if not simple or equation.params["mode"] == lax.GatherScatterMode.CLIP:
             return None
         x, position, new = self.spread(table), self.spread(index)[0], self.spread(row)
+        if not index.batched:
+            return [x.at[index.array[0]].set(new, wrap_negative_indices=False)]
         if math.prod(shape) <= _MASKED_SIZE:
             return [jnp.where(lax.broadcasted_iota(position.dtype, x.shape, 0) == position, new, x)]
         lanes = jnp.arange(self.lanes, dtype=position.dtype)
@@ -219,25 +221,6 @@ class _Interpreter:
             [value.array for value in first],
         )
         return _refill(first, last)
-
-    def scan(self, equation: Any, values: list[_Value]) -> list[_Value]:
-        p = equation.params
-        start, end = p["num_consts"], p["num_consts"] + p["num_carry"]
-        constants, sequences = values[:start], values[end:]
-        heads = [
-            _Value(jnp.zeros_like(v.array, shape=v.array.shape[1:]), v.batched) for v in sequences
-        ]
-        first = self.settle(
-            lambda c: self.call(p["jaxpr"], constants + c + heads), values[start:end]
-        )
-
-        def step(arrays: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
-            out = self.call(p["jaxpr"], constants + _refill(first, arrays) + _refill(heads, items))
-            return self.like(first, out), [self.spread(value) for value in out[len(first) :]]
-
-        arrays, items = [v.array for v in first], [v.array for v in sequences]
-        last, stacked = lax.scan(step, arrays, items, p["length"], p["reverse"])
-        return _refill(first, last) + [_Value(array, True) for array in stacked]
 
     def branch(self, equation: Any, values: list[_Value]) -> list[_Value]:
         index, *operands = values

@@ -18,6 +18,7 @@ from rsjax.numerics.arrays import (
     require,
     take,
 )
+from rsjax.numerics.functions import must_be_jittable
 from rsjax.numerics.normal import log_tail
 from rsjax.numerics.simplex.dense import minimise_function
 from rsjax.numerics.simplex.driver import Solution
@@ -208,11 +209,9 @@ def _allocate(objective: str, zero: Array, *inputs: Any) -> tuple[Allocation, Ar
 
 def _allocate_by_function(function: Callable, size: int, costs: Any, dtype: Any) -> Allocation:
     start = jnp.full(size, 1 / size, dtype)
-    try:
+    with must_be_jittable("The objective"):
         first = function(start)
         jax.eval_shape(lambda weights: function(weights), start)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError("The objective must be jittable: write it with jax.numpy.") from error
     if jnp.shape(first) != ():
         raise ValueError(f"The objective must return a scalar, not shape {jnp.shape(first)}.")
     require(first, np.isfinite, "The objective must be finite at equal weights")

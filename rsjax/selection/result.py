@@ -1,6 +1,7 @@
 """The outcome of a selection."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -113,11 +114,12 @@ def summarise(task: Task, state: State, rule: Callable[..., Array], key: Array) 
     """Estimate every utility, and select by `rule`."""
     counts, beliefs = state.counts, Beliefs(task, state.summaries, state.prior)
     value, variance = task.each(task.estimate_of, state.summaries)
-    _, guarded = task.each(lambda s, i: task.estimate_of(s, i, guard=True), state.summaries)
-    variance = jnp.where(variance > 0, variance, guarded)
+    if task.family.has_boundary:  # There the plug-in variance of zero would claim too much.
+        inside = functools.partial(task.estimate_of, guard=True, curvature=False)
+        variance = jnp.where(variance > 0, variance, task.each(inside, state.summaries)[1])
     enough = counts >= task.family.least_samples
     stderr = jnp.where(enough & ~jnp.isnan(variance), jnp.sqrt(variance / counts), jnp.inf)
-    seen = state._replace(value=jnp.where(counts > 0, value, 0), variance=finite(guarded))
+    seen = state._replace(value=jnp.where(counts > 0, value, 0), variance=finite(variance))
     scores = rule(task, seen, key)
     if jnp.shape(scores) != (task.size,):
         raise ValueError(f"rule must return {task.size} scores, not shape {jnp.shape(scores)}.")

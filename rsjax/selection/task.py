@@ -67,19 +67,20 @@ class Task(eqx.Module):
         return self.utility_of(index)(self.family.estimate(summary, take(self.known, index)))
 
     def estimate_of(
-        self, summary: Summary, index: Any, *, guard: bool = False
+        self, summary: Summary, index: Any, *, guard: bool = False, curvature: bool = True
     ) -> tuple[Array, Array]:
         """An alternative's signed plug-in utility, and its delta-method variance times `n`.
 
         With `guard`, the variance is taken off any boundary and includes the second-order term,
-        so that neither an estimate of 0 or 1 nor a flat utility makes it vanish.
+        so that neither an estimate of 0 or 1 nor a flat utility makes it vanish. `curvature=False`
+        leaves that term out.
         """
         if self.utility is None and self.family.mean_is_sample_mean:
             return self.mean_of(summary, index, guard=guard)
         known, family, utility = take(self.known, index), self.family, self.utility_of(index)
         estimate = family.estimate(summary, known)
         spread = family.interior_estimate(summary, known) if guard else estimate
-        count = jnp.maximum(summary.moments.count, 1) if guard else None
+        count = jnp.maximum(summary.moments.count, 1) if guard and curvature else None
         root = family.covariance_root(summary, spread)
         return utility(estimate), propagate(utility, spread, family.free, root, count)
 

@@ -53,6 +53,14 @@ def parameter_names(family: Any) -> tuple[str, ...]:
     return names
 
 
+def is_whole(family: Any, parameter: str) -> bool:
+    """Whether a parameter is a whole number, such as a count of trials."""
+    try:
+        return bool(family.arg_constraints[parameter].is_discrete)
+    except NotImplementedError:
+        return False
+
+
 def build(family: Any, parameters: Mapping[str, Any]) -> dist.Distribution:
     """The distribution, without numpyro's checks: estimates may sit on a boundary."""
     if "validate_args" in inspect.signature(family).parameters:
@@ -124,4 +132,5 @@ def draw(family: Any, parameters: Parameters, key: PRNGKeyArray) -> Float[Array,
         return jnp.where(jnp.isnan(parameters["probs"]), jnp.nan, success.astype(dtype))
     if family is dist.Exponential:
         return -jnp.log(random.uniform(key, (), dtype)) / parameters["rate"]
-    return jnp.asarray(build(family, parameters).sample(key), dtype)
+    typed = {name: x.astype(int) if is_whole(family, name) else x for name, x in parameters.items()}
+    return jnp.asarray(build(family, typed).sample(key), dtype)

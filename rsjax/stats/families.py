@@ -44,6 +44,11 @@ class Family(abc.ABC):
         return len(self.free)
 
     @property
+    def has_boundary(self) -> bool:
+        """Whether `interior_estimate` can differ from `estimate`."""
+        return type(self).interior_estimate is not Family.interior_estimate
+
+    @property
     def mean_is_sample_mean(self) -> bool:
         """Whether the estimated mean is the plain average, with the variance that implies."""
         natural = {dist.Normal: "loc", dist.BernoulliProbs: "probs"}

@@ -11,6 +11,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Float
 
 from rsjax.numerics.arrays import as_floats, require
+from rsjax.numerics.functions import must_be_jittable
 from rsjax.stats.distributions import over_batch
 from rsjax.stats.quadrature import standardise
 
@@ -54,7 +55,8 @@ def _log_improvement(y: Any, f: Callable[[Any], Any], threshold: Array) -> Array
 
     @jnp.vectorize
     def excess(z: Array) -> Array:
-        value = jnp.asarray(f(line.value(z)))
+        with must_be_jittable("f"):
+            value = jnp.asarray(f(line.value(z)))
         if value.shape != ():
             raise ValueError(f"f must return a scalar, but returned shape {value.shape}.")
         return (value - threshold).astype(dtype)

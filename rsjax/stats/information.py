@@ -11,8 +11,16 @@ from jaxtyping import Array, Float
 
 from rsjax.numerics.arrays import float_dtype, require
 from rsjax.numerics.control import depends_on
+from rsjax.numerics.functions import must_be_jittable
 from rsjax.numerics.small_matrices import inverse_root, times
-from rsjax.stats.distributions import Parameters, build, over_batch, parameter_names, unpack
+from rsjax.stats.distributions import (
+    Parameters,
+    build,
+    is_whole,
+    over_batch,
+    parameter_names,
+    unpack,
+)
 from rsjax.stats.quadrature import atoms
 from rsjax.stats.tails import with_icdf
 
@@ -26,7 +34,7 @@ def free_parameters(family: Any, known: Iterable[str] | str) -> tuple[str, ...]:
             raise ValueError(
                 f"known names {name!r}, but the parameters of {family.__name__} are {list(names)}."
             )
-    whole = {name for name in names if _is_whole(family.arg_constraints[name])}
+    whole = {name for name in names if is_whole(family, name)}
     free = tuple(name for name in names if name not in fixed and name not in whole)
     if not free:
         raise ValueError("known names every parameter, which leaves nothing to learn.")
@@ -41,13 +49,6 @@ def free_parameters(family: Any, known: Iterable[str] | str) -> tuple[str, ...]:
             "parameters that bound it in known=, or model the outputs with family=dist.Normal."
         )
     return free
-
-
-def _is_whole(constraint: Any) -> bool:
-    try:
-        return bool(constraint.is_discrete)
-    except NotImplementedError:
-        return False
 
 
 def as_function_of(
@@ -217,12 +218,8 @@ def evaluate(
 ) -> Array:
     """A user's utility at one alternative's parameters, with errors that say what to change."""
     try:
-        value = utility(with_icdf(build(family, parameters)), *context)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            "The utility must be jittable: use jax.numpy in place of numpy and math, and "
-            "jnp.where in place of if."
-        ) from error
+        with must_be_jittable("The utility"):
+            value = utility(with_icdf(build(family, parameters)), *context)
     except NotImplementedError as error:
         raise TypeError(f"The utility uses something that {family.__name__} lacks.") from error
     if not isinstance(value, jax.Array | np.ndarray | np.number | float | int) or np.shape(value):

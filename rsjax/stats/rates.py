@@ -24,6 +24,7 @@ from rsjax.numerics.arrays import (
     namespace,
     require,
 )
+from rsjax.numerics.functions import must_be_jittable
 from rsjax.numerics.roots import increasing_root
 
 __all__ = [
@@ -218,7 +219,8 @@ class Cumulant(_Legendre):
         )
         zero = jnp.zeros((), float_dtype(self.parameters))
         slopes = jax.vmap(jax.value_and_grad(jax.grad(function)), (None, 0))
-        self.mean, self.variance = slopes(zero, self.parameters)
+        with must_be_jittable("The cumulant function"):
+            self.mean, self.variance = slopes(zero, self.parameters)
         require(self.variance, lambda v: v > 0, "The cumulant's second derivative at 0 must be > 0")
 
     def _centered(self, t: Scalar) -> Scalar:

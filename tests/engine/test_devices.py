@@ -28,6 +28,7 @@ def start(script, *arguments):
     command = [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
     # A proxy would carry loopback traffic off the machine.
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     return subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True)
 
 

@@ -41,6 +41,9 @@ FUNCTIONS = {
         table(i, 4)[i % 4, 1],
         table(i, 4)[:, i],
     ),
+    "shared index": lambda i: (
+        table(i, 60).at[jnp.arange(3).sum()].set(table(i, 4)[jnp.ones((), int)])
+    ),
     "write small": lambda i: table(0, 4).at[i - 2].set(table(i, 1)[0]),
     "write large": lambda i: table(i, 60).at[13 * i - 2].set(7.0),
     "write other": lambda i: (table(i, 4).at[i].add(1.0), table(i, 4).at[i].set(0.0, mode="clip")),
@@ -51,6 +54,12 @@ FUNCTIONS = {
     "scan": scan_that_batches_late,
     "branches": branches,
 }
+
+
+def test_loops_keep_their_replications_on_the_last_axis():
+    traced = jax.make_jaxpr(lambda inputs: map_lanes(ragged_loop, inputs))(jnp.arange(8))
+    (loop,) = (equation for equation in traced.eqns if equation.primitive.name == "while")
+    assert loop.outvars[-1].aval.shape == (2, 8)
 
 
 @pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)

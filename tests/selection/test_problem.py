@@ -119,6 +119,12 @@ def test_inputs_come_in_any_usual_form():
     np.testing.assert_allclose(utilities, [[0, -4, 0.5]] * 3)
 
 
+def test_a_whole_number_parameter_is_known():
+    result = run(rs.Selection(dist.Binomial(10, np.array([0.2, 0.5]))), budget=400)
+    assert np.all(np.abs(result.utilities - np.array([2, 5])) < 4 * result.stderr)
+    np.testing.assert_allclose(result.stderr, np.sqrt(np.array([1.6, 2.5]) / 200), rtol=0.15)
+
+
 def test_one_alternative_is_selected():
     result = rs.run(rs.Selection(dist.Normal(1, 2)), budget=1e1, key=jax.random.PRNGKey(0))
     assert (result.best, result.counts.tolist(), result.prob_best.tolist()) == (0, [10], [1.0])
@@ -159,6 +165,7 @@ def test_a_utility_that_turns_nan_never_wins_silently():
         ),
         (lambda: run(normals(), rs.feasibility.GC()), "another kind of problem"),
         (lambda: run(rs.Selection(rs.External(3))), "rs.Study"),
+        (lambda: run(rs.Selection(dist.Normal(1e9 + np.arange(3), 1.0))), "jax_enable_x64"),
         (lambda: OCBA(n0=3, n0_fraction=0.1), "not both"),
         (lambda: normals(utility=lambda y: y.mean * jnp.ones(3)), "scalar.*context="),
         (lambda: normals(utility=lambda y: math.exp(y.mean)), "jittable"),
