@@ -73,8 +73,8 @@ def chunk_size_for(job: Job, count: int, devices: Sequence[Any], narrow: bool) -
     leaves = jax.tree.leaves(_first_state.eval_shape(Flat(job)))
     state = 1 + sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     if devices[0].platform == "cpu":
-        # Even a large state is worth one vector's width of replications, if it is not huge.
-        least = 16 if narrow and state < 2**20 else 1
+        # Short vectors need a few dozen replications to fill the vector units, cache or no cache.
+        least = 32 if narrow else 1
         most = min(_CPU_CHUNK, max(least, _CPU_CACHE // state))
     else:
         local = [device for device in devices if device.process_index == jax.process_index()]

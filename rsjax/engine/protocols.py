@@ -135,8 +135,6 @@ class Problem(eqx.Module):
     task: Any
     static_budget: ClassVar[bool] = False
     """Whether arrays follow the budget. Policies then get it as a Python int."""
-    narrow: ClassVar[bool] = False
-    """Whether steps work on short vectors, so that a CPU should vectorise over replications."""
 
     @property
     @abc.abstractmethod
@@ -147,6 +145,11 @@ class Problem(eqx.Module):
     def dtype(self) -> np.dtype:
         """The precision of a run. The engine casts the problem and the policy to it."""
         return float_dtype(self.source if self.source.jittable else None)
+
+    @property
+    def narrow(self) -> bool:
+        """Whether steps work on short vectors, so that a CPU should vectorise over replications."""
+        return False
 
     @abc.abstractmethod
     def default_policy(self, budget: Int[Array, ""]) -> Policy:

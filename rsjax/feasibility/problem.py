@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,7 +61,6 @@ class Feasibility(Problem):
 
     task: FeasibilityTask
     truth: Float[Array, " cells"] | None
-    narrow: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -91,6 +90,10 @@ class Feasibility(Problem):
         if self.task.has_pairs:
             return _SystemAndConstraint(self.source, (self.task.systems, self.task.constraints))
         return Choice(self.source, self.task.systems, "system")
+
+    @property
+    def narrow(self) -> bool:
+        return True
 
     def default_policy(self, budget: Int[Array, ""]) -> Policy:
         """`GC` to spend a budget; without one, `BFD` with the 0-1 reward, which has no units."""

@@ -19,7 +19,7 @@ def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree
     """
 
     def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        # The barrier stops XLA from hoisting the work out of the loop as invariant.
+        # The barrier stops XLA from hoisting, as invariant, whatever is computed from `value`.
         pending, current = jax.lax.optimization_barrier(carry)
         return ~pending, like(current, update(current))
 

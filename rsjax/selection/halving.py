@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from rsjax.numerics import random
+from rsjax.numerics.arrays import take
+from rsjax.numerics.control import when
 from rsjax.selection.state import State
 from rsjax.selection.static import FixedPolicy
 from rsjax.selection.task import Task
@@ -22,6 +24,7 @@ class _Bracket(NamedTuple):
     round: Int[Array, ""]
     round_end: Int[Array, ""]
     turn: Int[Array, ""]
+    upcoming: Int[Array, ""]
     words: UInt32[Array, "2"]
 
 
@@ -40,10 +43,12 @@ class SequentialHalving(FixedPolicy):
         zero = jnp.zeros((), jnp.int32)
         end = jnp.maximum(_round_end(task, state, zero), state.n0 * task.size)
         order = random.ranking(state.value, key)
-        return state._replace(memory=_Bracket(order, zero, end, zero, jax.random.key_data(key)))
+        return state._replace(
+            memory=_Bracket(order, zero, end, zero, order[0], jax.random.key_data(key))
+        )
 
     def ask(self, task: Task, state: State, key: PRNGKeyArray) -> Int[Array, ""]:
-        return state.memory.order[state.memory.turn]
+        return state.memory.upcoming
 
     def final_rule(self, task: Task) -> Callable[..., Array]:
         return _best_survivor
@@ -52,13 +57,14 @@ class SequentialHalving(FixedPolicy):
         state = super()._store(task, state, action, summary)
         bracket, sizes = state.memory, jnp.asarray(_sizes(task))
 
-        def halve() -> _Bracket:
-            value = task.each(task.value_of, state.summaries)
+        def halve(bracket: _Bracket) -> _Bracket:
+            summaries = take(state.summaries, bracket.order)
+            value = jax.vmap(task.value_of)(summaries, bracket.order)
             # Data told unasked can leave an alternative unseen; it must not be dropped unseen.
-            value = jnp.where(state.counts < state.n0, jnp.inf, value)
+            value = jnp.where(summaries.moments.count < state.n0, jnp.inf, value)
             alive = jnp.arange(task.size) < sizes[bracket.round]
             key = random.substream(random.as_key(bracket.words), 0, state.spent)
-            scores = jnp.where(alive, jnp.nan_to_num(value[bracket.order]), -jnp.inf)
+            scores = jnp.where(alive, jnp.nan_to_num(value), -jnp.inf)
             following = bracket.round + 1
             return bracket._replace(
                 order=bracket.order[random.ranking(scores, key)],
@@ -69,10 +75,9 @@ class SequentialHalving(FixedPolicy):
 
         turn = jnp.where(bracket.turn + 1 < sizes[bracket.round], bracket.turn + 1, 0)
         ended = (state.spent >= bracket.round_end) & (bracket.round < len(sizes) - 1)
-        # The schedule is the same in every replication, so this stays a real branch under vmap.
-        return state._replace(
-            memory=jax.lax.cond(ended, halve, lambda: bracket._replace(turn=turn))
-        )
+        # A `cond` here, or reading the order in `ask`, would make XLA copy it at every step.
+        moved = when(ended, halve, bracket._replace(turn=turn))
+        return state._replace(memory=moved._replace(upcoming=moved.order[moved.turn]))
 
 
 def _sizes(task: Task) -> np.ndarray:

@@ -1,7 +1,7 @@
 """`Selection`: find the alternative with the best utility."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -60,7 +60,6 @@ class Selection(Problem):
 
     task: Task
     truth: Float[Array, " k"] | None
-    narrow: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -116,6 +115,10 @@ class Selection(Problem):
             return self.truth
         task, parameters = cast_floats((self.task, self.source.parameters), self.dtype)
         return _true_utilities(task, self.source.family, parameters)
+
+    @property
+    def narrow(self) -> bool:
+        return self.task.size <= 256
 
     def default_policy(self, budget: Int[Array, ""]) -> Policy:
         return recommended(self.task, self.source.common_random_numbers)
