@@ -41,6 +41,8 @@ def play_chunk(job: Flat, indices: Int[Array, " chunk"], *, lanes: bool) -> Outc
     def play_one(index: Array) -> Outcome:
         return play(plan, jax.random.fold_in(as_key(words), index), checkpoints)
 
+    if len(indices) == 1 and not lanes:  # A batch of one would make XLA copy its tables.
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], play_one(indices[0]))
     return map_lanes(play_one, indices) if lanes else jax.vmap(play_one)(indices)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from rsjax.engine.plan import Plan
 from rsjax.engine.protocols import Policy, Problem, Result, Trace
 from rsjax.engine.status import ObservationError, Status
-from rsjax.numerics.arrays import cast_floats, put, select
+from rsjax.numerics.arrays import cast_floats, put, select, take
 from rsjax.numerics.control import like
 from rsjax.numerics.random import substream
 
@@ -100,7 +100,7 @@ def play(plan: Plan, key: PRNGKeyArray, checkpoints: Int[Array, " c"] | None = N
     def step(carry: _Carry) -> _Carry:
         action = checked_ask(policy, task, carry.state, substream(keys.ask, 0, carry.spent), blank)
         stream = actions.stream(action)
-        position = carry.drawn[stream]
+        position = take(carry.drawn, stream)
         noise = observation_key(problem, keys, stream, position)
         world, y = problem.observe(carry.world, action, noise)
         y = jnp.asarray(y, dtype)
@@ -117,7 +117,7 @@ def play(plan: Plan, key: PRNGKeyArray, checkpoints: Int[Array, " c"] | None = N
             spent=carry.spent + 1,
             state=policy.tell(task, carry.state, action, y),
             world=world,
-            drawn=carry.drawn.at[stream].set(position + 1),
+            drawn=put(carry.drawn, stream, position + 1),
             fault=select(first, Fault(status, action, y), carry.fault),
             trace=trace,
         )

@@ -135,7 +135,15 @@ def to_host(tree: Tree) -> Tree:
 
 def take(tree: Tree, index: Any) -> Tree:
     """Row `index` of every leaf."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
+
+    def read(leaf: Any) -> Array:
+        if len(leaf) <= 2048 or jnp.ndim(index):
+            return jnp.asarray(leaf)[index]
+        # XLA repeats a plain read wherever it is used, even after a write, and then must copy the
+        # whole table. It never repeats a reduction.
+        return jnp.max(jnp.asarray(leaf)[jnp.stack([index, index])], axis=0)
+
+    return jax.tree.map(read, tree)
 
 
 def put(tree: Tree, index: Any, row: Tree) -> Tree:

@@ -134,6 +134,9 @@ def test_sequential_halving_follows_its_schedule():
     problem = rs.Selection(rs.JaxSimulator(lambda key, i: 1.0 * i, 8))
     reps = rs.replicate(problem, selection.SequentialHalving(), budget=96, replications=1, key=0)
     assert reps.results.counts.tolist() == [[4, 4, 4, 4, 12, 12, 28, 28]]
+    many = rs.Selection(rs.JaxSimulator(lambda key, i: 1.0 * i, 100_000))
+    results = rs.replicate(many, budget=200_000, replications=1, key=0).results
+    assert (results.best[0], results.counts.min(), results.counts.sum()) == (99_999, 1, 200_000)
 
 
 @pytest.mark.parametrize("policy", [selection.UOCBA, selection.AOAP, selection.SequentialHalving])
