@@ -3,13 +3,16 @@
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import rsjax as rs
 
 K = 5
-seeded = settings(max_examples=30, derandomize=True, deadline=None, database=None)
+# Shrinking a failure would take minutes.
+seeded = settings(
+    max_examples=30, derandomize=True, deadline=None, database=None, phases=[Phase.generate]
+)
 means = st.lists(st.integers(-500, 500), min_size=K, max_size=K, unique=True).map(
     lambda x: np.array(x) / 100
 )

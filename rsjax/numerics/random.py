@@ -69,7 +69,7 @@ def threefry(key: PRNGKeyArray, counter: UInt32[Array, "*shape"]) -> tuple[Array
 
 
 def _computed_once(x: Array) -> Array:
-    """`x`, which is finite, divided by a 1 that XLA cannot see.
+    """`x`, divided by a 1 that XLA cannot see.
 
     XLA copies any chain of cheap operations, even a whole cipher, into each expression that uses
     it. It stops only at one that it thinks costly, such as a division.
@@ -100,7 +100,7 @@ def _scramble(word: Any) -> Any:
 
 def priorities(key: PRNGKeyArray, size: int) -> UInt32[Array, " size"]:
     """Distinct numbers in a random order, at two operations each."""
-    words = jax.random.key_data(key)
+    words = jnp.asarray(key_words(key))
     salt = _scramble(_scramble(words[0] + np.uint32(0x9E3779B9)) + words[1])
     factor = _scramble(salt + np.uint32(0x9E3779B9)) | 1
     return (_scramble(np.arange(1, size + 1, dtype=np.uint32)) ^ salt) * factor
@@ -108,9 +108,10 @@ def priorities(key: PRNGKeyArray, size: int) -> UInt32[Array, " size"]:
 
 def argmax(values: Float[Array, "*shape"], key: PRNGKeyArray) -> Int[Array, ""]:
     """The flat index of the largest value. Ties break at random, and NaN never wins."""
-    values = jnp.ravel(values)
+    values = jnp.asarray(values).ravel()
     if jnp.issubdtype(values.dtype, jnp.floating):
-        values = jnp.where(jnp.isnan(values), -jnp.inf, values)
+        # Two copies of an expression may round differently, and then none would equal the maximum.
+        values = _computed_once(jnp.where(jnp.isnan(values), -jnp.inf, values))
     # The low bits carry the index, so that one more maximum breaks the tie and names the winner.
     index_mask = np.uint32((1 << max(values.size - 1, 1).bit_length()) - 1)
     tickets = (priorities(key, values.size) & ~index_mask) | np.arange(values.size, dtype=np.uint32)

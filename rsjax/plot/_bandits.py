@@ -19,6 +19,8 @@ def bandit_paths(
         key: The key of that run. With it, every arm's whole path is drawn too.
         ax: The axes to draw on; by default new ones.
     """
+    if not isinstance(problem, RestlessBandit) or not isinstance(result, BanditResult):
+        raise TypeError("Pass an rs.RestlessBandit, and then the result of running it.")
     if result.trace is None or np.ndim(result.samples):
         raise ValueError("This plot needs the result of one rs.run(..., trace=True).")
     steps = int(result.samples)

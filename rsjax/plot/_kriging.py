@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rsjax.display.axes import Z_95, Axes, axes_or_new
-from rsjax.kriging import SurfaceResult
+from rsjax.kriging import BayesianKriging, StochasticKriging, SurfaceResult
 from rsjax.numerics.arrays import as_floats
 
 
@@ -26,6 +26,10 @@ def kriging_fit(
         ax: The axes to draw on; by default new ones.
     """
     model = model.model if isinstance(model, SurfaceResult) else model
+    if not isinstance(model, StochasticKriging | BayesianKriging):
+        raise TypeError(
+            f"model must be a kriging model or a design's result, not {type(model).__name__}."
+        )
     x = np.asarray(model.x)
     size = x.shape[1]
     if size > 2:

@@ -8,10 +8,13 @@ import numpy as np
 from rsjax.display.axes import Axes, axes_or_new, draw_curves
 from rsjax.engine.compare import Comparison
 from rsjax.engine.estimates import Replications
+from rsjax.numerics.arrays import as_floats
 
 
 def comparison(table: Comparison, metric: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A metric such as "pcs" or "eoc" against the budget, with 95% confidence bands."""
+    if not isinstance(table, Comparison):
+        raise TypeError(f"table must be what rs.compare returns, not {type(table).__name__}.")
     return table.plot(metric, ax=ax)
 
 
@@ -51,7 +54,8 @@ def allocation(allocations: Any, *, ax: Axes | None = None) -> Axes:
     width = 0.8 / len(named)
     for position, (name, given) in enumerate(named.items()):
         given = getattr(given, "results", given)
-        sizes = np.asarray(getattr(given, "weights", getattr(given, "counts", given)), float)
+        sizes = getattr(given, "weights", getattr(given, "counts", given))
+        sizes = np.atleast_1d(as_floats(sizes, "allocations"))
         sizes = sizes.reshape(-1, sizes.shape[-1]).sum(axis=0)
         index = np.arange(len(sizes))
         ax.bar(index - 0.4 + (position + 0.5) * width, sizes / sizes.sum(), width, label=name)

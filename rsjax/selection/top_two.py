@@ -43,19 +43,19 @@ class _TopTwo(BayesianPolicy):
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         first, *rematches = self._contests(task, state, key)
         leader = random.argmax(first, random.sibling(key))
+        leads = jnp.arange(task.size) == leader
         counts = jnp.maximum(state.counts, 1).astype(task.dtype)
         error = positive(guarded_variance(state), state.value) / counts
         gap = jnp.maximum(state.value[leader] - state.value, 0)
-        challenge = -(gap**2) / (2 * (error[leader] + error)) - self._exploration(task) * jnp.log(
-            counts
-        )
+        evidence = gap**2 / (2 * (error[leader] + error))
+        challenge = -evidence - self._exploration(task) * jnp.log(counts)
         for rematch in reversed(rematches):
-            challenge = jnp.where(jnp.max(rematch) > rematch[leader], rematch, challenge)
+            # Rivals only: XLA may round the leader's entry two ways, and it would beat itself.
+            upset = jnp.max(jnp.where(leads, -jnp.inf, rematch)) > rematch[leader]
+            challenge = jnp.where(upset, rematch, challenge)
         challenge = jnp.maximum(challenge, jnp.finfo(task.dtype).min)
         stay = random.uniform(key, (), task.dtype) < self.beta
-        return jnp.where(
-            jnp.arange(task.size) == leader, jnp.where(stay, jnp.inf, -jnp.inf), challenge
-        )
+        return jnp.where(leads, jnp.where(stay, jnp.inf, -jnp.inf), challenge)
 
 
 class TopTwoThompson(_TopTwo):

@@ -231,14 +231,17 @@ class Empirical(_Legendre):
     """The rate of the empirical distribution, for noise of unknown form.
 
     Args:
-        samples: A `(k, n)` array, or one sequence of observations for each alternative. Their
-            ranges must overlap, or the data would say that a reversal is impossible.
+        samples: A `(k, n)` array, one sequence of observations for each alternative, or a
+            DataFrame with a column for each. Their ranges must overlap, or the data would say that
+            a reversal is impossible.
     """
 
     deviations: Float[Array, "k n"]
     shares: Float[Array, "k n"]
 
     def __init__(self, samples: ArrayLike | Sequence[ArrayLike]) -> None:
+        if hasattr(samples, "items"):
+            samples = [column for _, column in samples.items()]
         rows = [as_floats(row, "samples") for row in samples]  # type: ignore[union-attr]
         if any(row.ndim != 1 or len(row) < 2 for row in rows):
             raise ValueError("samples must hold at least two observations of each alternative.")
