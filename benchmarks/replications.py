@@ -4,6 +4,7 @@ Each measurement runs in a fresh process, pinned to its cores, and calls only th
 machine with an accelerator, rsjax's rows run there.
 """
 
+import functools
 import json
 import os
 import resource
@@ -44,7 +45,7 @@ def workload(name, k):
     }[name]()
 
 
-def measure_rsjax(name, k, budget, replications, cores=1, repeats=5, option=None, cache=None):
+def measure_rsjax(name, k, budget, replications, cores=1, repeats=3, option=None, cache=None):
     import jax
 
     jax.config.update("jax_num_cpu_devices", cores)
@@ -99,7 +100,7 @@ def measure_numpy(k, budget, replications):
         return np.mean(means.argmax(axis=1) == k - 1)
 
     with np.errstate(all="ignore"):
-        seconds, pcs = best_of(2, run)
+        seconds, pcs = best_of(3, run)
     return {"ns": seconds / (budget * replications) * 1e9, "pcs": pcs}
 
 
@@ -138,8 +139,22 @@ def measure_c(folder, k, budget, replications):
     subprocess.run(
         ["gcc", "-O3", "-march=native", "-ffast-math", source, "-o", program, "-lm"], check=True
     )
-    runs = [pinned([program, k, budget, replications]).split() for _ in range(5)]
+    runs = [pinned([program, k, budget, replications]).split() for _ in range(3)]
     return {"ns": min(float(ns) for _, ns in runs), "pcs": float(runs[0][0])}
+
+
+def in_turns(measurements, figure="ns"):
+    """Each measurement's best of five turns, so that a slow spell of the machine favours none."""
+    turns = [{name: measure() for name, measure in measurements.items()} for _ in range(5)]
+    return {
+        name: min((turn[name] for turn in turns), key=lambda row: row[figure])
+        for name in measurements
+    }
+
+
+def start_up(folder=None):
+    """A first small result from a new process, with or without a cache of compiled programs."""
+    return apart(measure_rsjax, "ocba", 10, 1000, 256, cores=2, repeats=1, cache=folder)
 
 
 def table(caption, header, rows):
@@ -164,27 +179,27 @@ def speed_table(caption, found):
 def main():
     small, large = (10, 1000, 10_000), (100, 5000, 1024)
     with tempfile.TemporaryDirectory() as folder:
-        found = {
-            "C": measure_c(folder, *small),
-            "rsjax, OCBA": apart(measure_rsjax, "ocba", *small),
-            "rsjax, OCBA, two cores": apart(measure_rsjax, "ocba", *small, cores=2),
-            "rsjax, UOCBA on a nonlinear utility": apart(measure_rsjax, "uocba", *small),
-            "rsjax, the default policy": apart(measure_rsjax, "default", *small, repeats=2),
-            "NumPy over replications": apart(measure_numpy, 10, 1000, 2000),
-            "sim-tools": apart(measure_sim_tools, 10, 1000, 10),
-        }
+        c, rsjax = functools.partial(measure_c, folder), functools.partial(apart, measure_rsjax)
+        found = in_turns(
+            {
+                "C": lambda: c(*small),
+                "rsjax, OCBA": lambda: rsjax("ocba", *small),
+                "rsjax, OCBA, two cores": lambda: rsjax("ocba", *small, cores=2),
+                "rsjax, UOCBA on a nonlinear utility": lambda: rsjax("uocba", *small),
+                "rsjax, the default policy": lambda: rsjax("default", *small),
+                "NumPy over replications": lambda: apart(measure_numpy, 10, 1000, 2000),
+                "sim-tools": lambda: apart(measure_sim_tools, 10, 1000, 10),
+            }
+        )
         backend = found["rsjax, OCBA"]["backend"]
         speed_table(
             f"k = 10, budget 1,000, 10,000 replications (2,000 for NumPy, 10 for sim-tools); "
             f"rsjax on the {backend}:",
             found,
         )
-        wide = {"C": measure_c(folder, *large), "rsjax, OCBA": apart(measure_rsjax, "ocba", *large)}
+        wide = in_turns({"C": lambda: c(*large), "rsjax, OCBA": lambda: rsjax("ocba", *large)})
         speed_table("k = 100, budget 5,000, 1,024 replications:", wide)
-        starts = [
-            apart(measure_rsjax, "ocba", 10, 1000, 256, cores=2, repeats=1, cache=folder)
-            for _ in range(2)
-        ]
+        starts = in_turns({"cold": start_up, "cached": lambda: start_up(folder)}, "since_launch")
 
     eui = apart(measure_rsjax, "eui", 19, 1000, 512, repeats=2)
     halving = apart(measure_rsjax, "halving", 100_000, 2_000_000, 1, repeats=1)
@@ -193,8 +208,11 @@ def main():
             "two cores over one",
             f"{found['rsjax, OCBA']['ns'] / found['rsjax, OCBA, two cores']['ns']:.2f} times",
         ],
-        ["from starting Python to a first result, two cores", f"{starts[0]['since_launch']:.1f} s"],
-        ["the same, from the persistent cache", f"{starts[1]['since_launch']:.1f} s"],
+        [
+            "from starting Python to a first result, two cores",
+            f"{starts['cold']['since_launch']:.1f} s",
+        ],
+        ["the same, from the persistent cache", f"{starts['cached']['since_launch']:.1f} s"],
         ["EUI on the lotteries, budget 1,000", f"{eui['ns'] / 1e3:.1f} ms a replication"],
         [
             "sequential halving, k = 100,000, budget 2,000,000",

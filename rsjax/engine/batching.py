@@ -16,7 +16,7 @@ from rsjax.numerics.arrays import is_traced, is_transformed
 from rsjax.numerics.functions import Flat
 from rsjax.numerics.lanes import map_lanes
 from rsjax.numerics.precision import despite_stale_constants
-from rsjax.numerics.random import as_key
+from rsjax.numerics.random import as_key, fold_in
 
 _AXIS = "replications"
 _CPU_CACHE = 2**20
@@ -39,7 +39,7 @@ def play_chunk(job: Flat, indices: Int[Array, " chunk"], *, lanes: bool) -> Outc
     plan, words, checkpoints = job.tree
 
     def play_one(index: Array) -> Outcome:
-        return play(plan, jax.random.fold_in(as_key(words), index), checkpoints)
+        return play(plan, fold_in(as_key(words), index), checkpoints)
 
     if len(indices) == 1 and not lanes:  # A batch of one would make XLA copy its tables.
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], play_one(indices[0]))

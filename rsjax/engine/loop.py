@@ -13,7 +13,7 @@ from rsjax.engine.protocols import Policy, Problem, Result, Trace
 from rsjax.engine.status import ObservationError, Status
 from rsjax.numerics.arrays import cast_floats, put, select, take
 from rsjax.numerics.control import like
-from rsjax.numerics.random import substream
+from rsjax.numerics.random import fold_in, substream
 
 
 class Keys(NamedTuple):
@@ -28,7 +28,7 @@ class Keys(NamedTuple):
 
     @classmethod
     def split(cls, key: PRNGKeyArray) -> "Keys":
-        return cls(*jax.random.split(key, len(cls._fields)))
+        return cls(*fold_in(key, np.arange(len(cls._fields))))
 
 
 class Fault(NamedTuple):

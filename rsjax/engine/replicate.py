@@ -15,7 +15,7 @@ from rsjax.engine.plan import Sampler, check_runnable, make_plan
 from rsjax.engine.protocols import Policy, Problem
 from rsjax.engine.run import run
 from rsjax.numerics.arrays import as_size, cast_floats, concrete, is_traced
-from rsjax.numerics.random import as_key, key_words
+from rsjax.numerics.random import as_key, fold_in, key_words
 
 
 def replicate(
@@ -101,7 +101,7 @@ def _replicate_in_python(
 ) -> Replications:
     rows = []
     for index in range(count):
-        own = jax.random.fold_in(as_key(key), index)
+        own = fold_in(as_key(key), index)
         instance = problem if isinstance(problem, Problem) else problem(Keys.split(own).instance)
         result = run(instance, policy, budget=budget, key=own, progress=False)
         with jax.enable_x64(True):

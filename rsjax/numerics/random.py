@@ -51,6 +51,7 @@ def sibling(key: PRNGKeyArray) -> PRNGKeyArray:
     return substream(key, np.uint32(1 << 31), 0)
 
 
+@jax.jit
 def threefry(key: PRNGKeyArray, counter: UInt32[Array, "*shape"]) -> tuple[Array, Array]:
     """The 64 bits of Threefry-2x32 at `(0, counter)`.
 
@@ -66,6 +67,13 @@ def threefry(key: PRNGKeyArray, counter: UInt32[Array, "*shape"]) -> tuple[Array
         left = left + schedule[block % 3]
         right = right + schedule[(block + 1) % 3] + np.uint32(block)
     return left, right
+
+
+@jax.jit
+def fold_in(key: PRNGKeyArray, index: ArrayLike) -> PRNGKeyArray:
+    """`jax.random.fold_in`, in a form that compiles faster."""
+    words = threefry(key, jnp.asarray(index).astype(jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl=_THREEFRY)
 
 
 def _computed_once(x: Array) -> Array:

@@ -47,6 +47,16 @@ def test_ties_break_uniformly(tied):
     )
 
 
+def test_fold_in_gives_the_keys_that_jax_does():
+    key = jax.random.key(11)
+    expected = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(6))
+    assert np.all(random.fold_in(key, np.arange(6)) == expected)
+
+
+def test_argmax_takes_a_list_and_a_seed():
+    assert random.argmax([1, 3, 2], 0) == 1
+
+
 def test_every_form_of_a_key_is_the_same_key():
     forms = [7, np.int64(7), jnp.asarray(7), jax.random.key(7), jax.random.PRNGKey(7)]
     assert {tuple(np.asarray(random.key_words(form))) for form in forms} == {(0, 7)}

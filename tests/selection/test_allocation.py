@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 
@@ -185,6 +186,8 @@ def test_empirical_rates_of_ragged_samples():
     found = rs.allocate(external, "rate", rate=rs.rates.Empirical(samples))
     exact = rs.allocate(external, "rate", rate=rs.rates.Bernoulli([0.2, 0.25, 0.3]))
     np.testing.assert_allclose(found.weights, exact.weights, atol=1e-4)
+    columns = pd.DataFrame({"a": [0, 1, 5], "b": [2, 2, 5]})
+    np.testing.assert_allclose(rs.rates.Empirical(columns).mean, [2, 3])
     with pytest.raises(ValueError, match=r"\[2\] do not overlap"):
         rs.allocate(external, "rate", rate=rs.rates.Empirical([*samples[:2], [5, 6] * 5]))
 
