@@ -1,12 +1,14 @@
 """Kriging a simulated M/M/1 queue, whose noise grows with its load, and checking the intervals.
 
 One observation is the mean wait in a run of Lindley's recursion. The first customer's wait is
-drawn from the steady state, so the mean is exactly load / (1 - load). Short runs give skewed and
-noisy outputs at high loads, where the fit then lags the steep rise and its intervals cover less.
+drawn from the steady state, so the mean is exactly load / (1 - load). A stationary kernel lags the
+steep rise at high loads, and its intervals cover less there; a kernel that stretches the axis
+mends that. Short runs give skewed, noisy outputs, and then every method covers too little.
 """
 
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,17 @@ import rsjax as rs
 
 LOADS = np.repeat(np.linspace(0.2, 0.85, 14), 40)
 NEW_LOADS = np.linspace(0.2, 0.85, 100)
-EXPERIMENTS = 100
+EXPERIMENTS = 200
+
+
+class Stretched(eqx.Module):
+    """A kernel on an axis that stretches as the load grows. `fit` estimates all three numbers."""
+
+    kernel: rs.kriging.Matern52 = rs.kriging.Matern52(lengthscale=0.5, variance=4.0)
+    rate: float = 2.0
+
+    def __call__(self, a, b):
+        return self.kernel(*(jnp.expm1(self.rate * (x - LOADS.max())) / self.rate for x in (a, b)))
 
 
 def mean_wait(key, load, customers):
@@ -51,6 +63,7 @@ def main():
     fits = {
         "fit": rs.kriging.fit,
         "fit, Matern32": functools.partial(rs.kriging.fit, kernel=rs.kriging.Matern32),
+        "fit, stretched": functools.partial(rs.kriging.fit, kernel=Stretched()),
         "fit_bayesian": functools.partial(rs.kriging.fit_bayesian, key=0, draws=100, warmup=100),
     }
     print(f"Coverage of 95% intervals over {EXPERIMENTS} experiments\n")

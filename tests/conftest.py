@@ -21,6 +21,7 @@ LONG_RUNNING = (
     "kriging/test_designs",
     "kriging/test_fit",
     "multiattribute/test_policies",
+    "selection/test_contract",
     "selection/test_policies",
     "selection/test_published",
     "selection/test_tuning",

@@ -6,6 +6,7 @@ noticed. `docs/simulators.md` describes the format.
 
 import json
 import os
+import re
 import sys
 import zlib
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,8 @@ FORMAT = "rsjax-study"
 VERSION = 1
 _OPENING = f'{{"format": "{FORMAT}"'.encode()
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+_LINE_END = re.compile(rb"\r\n?|\n")
+_RECORD_END = re.compile(rb'"crc": *\d+ *}')
 
 
 class JournalError(ValueError):
@@ -81,10 +84,10 @@ class Journal:
     def _load(self, file: BinaryIO, problem: Mapping[str, Any]) -> None:
         file.seek(0)
         content = file.read()
-        *lines, tail = content.removeprefix(_BYTE_ORDER_MARK).split(b"\n")
+        *lines, tail = _LINE_END.split(content.removeprefix(_BYTE_ORDER_MARK))
         self._size = self._intact = len(content)
         self._separator = b""
-        if _parse(tail) is not None:  # Only the line's end is missing.
+        if _decode(tail) or _RECORD_END.search(tail):  # Written in full, so not torn.
             lines.append(tail)
             self._separator = b"\n"
         else:

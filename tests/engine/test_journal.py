@@ -64,6 +64,13 @@ def test_a_journal_cut_at_any_byte_resumes(finished, tmp_path_factory, data):
     assert path.read_bytes() == content
 
 
+@pytest.mark.parametrize("ending", [b"\r\n", b"\r"])
+def test_other_line_endings_lose_nothing(finished, path, ending):
+    path.write_bytes(content := finished[0].replace(b"\n", ending))
+    np.testing.assert_array_equal(run(path=path).trace, finished[1].trace)
+    assert path.read_bytes() == content
+
+
 def edit_line(number, change):
     def edit(content):
         lines = content.splitlines(keepends=True)
@@ -79,6 +86,8 @@ def edit_line(number, change):
         (edit_line(5, lambda line: b""), "line 6 is out of sequence"),
         (edit_line(5, lambda line: line * 2), "line 7 is out of sequence"),
         (edit_line(60, lambda line: line[:20] + b"\n"), "line 61 fails"),
+        (edit_line(60, lambda line: line.replace(b'"n": ', b'"n": 1').strip()), "line 61 fails"),
+        (lambda content: content.replace(b"\n", b" "), "first line is damaged"),
         (edit_line(0, lambda line: line.replace(b"low", b"lox")), "damaged in its first line"),
         (
             edit_line(0, lambda line: line.replace(b'"version": 1', b'"version": 2')),

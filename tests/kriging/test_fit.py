@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from examples import kriging_queue
-from rsjax.kriging import Gaussian, fit, fit_bayesian
+from rsjax.kriging import Gaussian, Matern52, fit, fit_bayesian
 
 RNG = np.random.default_rng(1)
 X, NEW = np.linspace(0, 1, 14), np.linspace(0, 1, 100)
@@ -85,9 +85,12 @@ def test_a_tinygp_kernel_is_fitted_under_jit_like_the_built_in_one(x64):
     np.testing.assert_allclose(jax.jit(likelihood)(Y), theirs, atol=0.01)
 
 
-def test_intervals_cover_a_simulated_queue():
-    keys = jax.random.split(jax.random.key(0), 16)
-    models = [fit(kriging_queue.LOADS, kriging_queue.simulate(key, 5000)) for key in keys]
+@pytest.mark.parametrize(
+    "kernel", [Matern52, kriging_queue.Stretched()], ids=["default", "stretched"]
+)
+def test_intervals_cover_a_simulated_queue(kernel):
+    runs = [kriging_queue.simulate(key, 5000) for key in jax.random.split(jax.random.key(0), 16)]
+    models = [fit(kriging_queue.LOADS, outputs, kernel=kernel) for outputs in runs]
     shares = [np.mean(kriging_queue.covered(model)) for model in models]
     assert abs(np.mean(shares) - 0.95) < 4 * np.std(shares, ddof=1) / 4
     assert models[0].noise[-1] > 100 * models[0].noise[0]
