@@ -19,8 +19,6 @@ PROBLEMS = {
     "normal_designs()": (rs.catalog.normal_designs, (100, 300, 1000), 2048, 1.0),
     "slippage(1000)": (lambda: rs.catalog.slippage(1000), (10_000, 30_000, 100_000), 64, None),
 }
-# A step of these integrates or samples a thousand posteriors, which is minutes a cell.
-TOO_SLOW_FOR_LARGE_K = {"EUI", "TopTwoThompson"}
 
 
 def contestants(problem, budget, delta):
@@ -31,8 +29,7 @@ def contestants(problem, budget, delta):
         batched = issubclass(kind, selection.ScorePolicy) and (
             large or (name == "EUI" and budget > 2000)
         )
-        if not (large and name in TOO_SLOW_FOR_LARGE_K):
-            yield name, kind(batch=10) if batched else kind()
+        yield name, kind(batch=10) if batched else kind()
     if problem.task.utility is None:
         yield "Static, OCBA's weights from the truth", selection.Static(rs.allocate(problem))
     if delta:

@@ -29,8 +29,11 @@ def time_in_system(key, server):
 
 
 def main():
-    print("Nineteen fair lotteries, judged by a prospect utility. Lottery 1 is truly best.\n")
     lotteries = rs.catalog.lotteries()
+    top = ", ".join(
+        f"{i} ({lotteries.utilities[i]:.3f})" for i in (-lotteries.utilities).argsort()[:2]
+    )
+    print(f"Nineteen fair lotteries under a prospect utility. The best two nearly tie: {top}.\n")
     print(rs.run(lotteries, budget=100_000, key=0), end="\n\n")
 
     policies = {"equal": rs.selection.Equal(), "ocba": rs.selection.OCBA(), "default": None}

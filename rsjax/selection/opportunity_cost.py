@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from rsjax.numerics import random
@@ -111,10 +111,10 @@ class LL(_PlannedPolicy):
             if "scale" in task.known:
                 return log_pdf(jnp.sqrt(z2)) - jnp.log(total) / 2
             welch = 1 / ((error / total) ** 2 / dof + (leader_error / total) ** 2 / best_dof)
-            nu = jnp.minimum(welch, 1000)
-            log_t = gammaln((nu + 1) / 2) - gammaln(nu / 2) - jnp.log(nu) / 2
-            log_t -= (welch + 1) / 2 * jnp.log1p(z2 / welch)
-            return jnp.log((welch + z2) / (welch - 1)) + log_t - jnp.log(total) / 2
+            # The t density's constant by Stirling's series: within 0.001 from 2 degrees of freedom.
+            constant = (-1 / 4 + (1 / 24 - 1 / 20 / welch**2) / welch**2) / welch
+            tail = (1 - welch) / 2 * jnp.log1p(z2 / welch)
+            return constant + tail - jnp.log((1 - 1 / welch) * jnp.sqrt(total))
 
         with_leader, alone = log_information(best_error), log_information(0 * best_error)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.stats import qmc
 
 import rsjax as rs
 from rsjax.kriging import KDSK, Gaussian, MaxMSE, SpaceFilling
@@ -99,6 +100,19 @@ def test_the_search_finds_a_maximum_off_its_candidates_in_six_dimensions():
 
     find = jax.jit(lambda key: maximise(score, jnp.zeros((60, 6)), jnp.ones(60, bool), key))
     np.testing.assert_allclose(find(jax.random.key(0)), peak, atol=2e-3)
+
+
+def test_default_kdsk_beats_a_latin_hypercube_in_six_dimensions():
+    def ridge(x):
+        return jnp.exp(-8 * jnp.sum((x[:2] - 0.6) ** 2)) + 0.1 * jnp.sum(x[2:])
+
+    result = rs.run(rs.Surface(ridge, [(0, 1)] * 6, noise_sd=0), budget=60, key=0)
+    assert np.unique(result.x, axis=0).shape == (60, 6)
+    new = np.random.default_rng(0).random((2000, 6))
+    cubes = [qmc.LatinHypercube(6, seed=seed).random(60) for seed in range(5)]
+    rivals = [rs.kriging.fit(x, jax.vmap(ridge)(x), noise=0) for x in cubes]
+    errors = [squared_error(model, ridge, new) for model in (result.model, *rivals)]
+    assert errors[0] < np.mean(errors[1:])
 
 
 def test_layouts():
