@@ -9,11 +9,13 @@ import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-# Nearly all of the suite's time is compilation. XLA's older code generator takes a third off it,
-# and switching LLVM's optimiser off takes as much again where the programs then run only briefly.
-# The manual's code and the benchmarks run with XLA's defaults.
+# Most of the suite's time is compilation, so it takes XLA's quicker code generator and optimises
+# lightly; or not at all, where the programs run only briefly. The manual's code and the benchmarks
+# run with XLA's defaults.
+FLAGS = ["--xla_backend_optimization_level=1"]
 if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 LONG_RUNNING = (
     "bandits/test_policies",
     "feasibility/test_bfd",

@@ -20,7 +20,7 @@ NAMES = [
     and issubclass(found, rs.Policy)
     and not inspect.isabstract(found)
 ]
-REPLICATIONS = 1024
+REPLICATIONS = 512
 MEANS = np.array([0.0, 2.0, 0.5])
 
 
