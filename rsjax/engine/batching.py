@@ -24,6 +24,8 @@ _CPU_CHUNK = 256
 _ACCELERATOR_CHUNK = 2**17
 # A step's temporaries are this many times its state, at a generous guess.
 _WORKING_FACTOR = 64
+# XLA would split a step's microsecond kernels among threads, which doubles their time.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Job(NamedTuple):
@@ -47,11 +49,15 @@ def play_chunk(job: Flat, indices: Int[Array, " chunk"], *, lanes: bool) -> Outc
 
 
 @functools.cache
-def _program(devices: tuple[Any, ...], lanes: bool) -> tuple[Callable[..., Outcome], Any]:
+def _program(
+    devices: tuple[Any, ...], lanes: bool, *, nested: bool
+) -> tuple[Callable[..., Outcome], Any]:
     """`play_chunk` on every device at once, and the sharding that its job needs."""
     play_local = functools.partial(play_chunk, lanes=lanes)
+    # Only the outermost program may have compiler options.
+    jit = functools.partial(jax.jit, compiler_options=_ONE_THREAD if lanes and not nested else None)
     if devices == (jax.devices()[0],):
-        return jax.jit(play_local), None
+        return jit(play_local), None
     mesh = Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,))
     split, whole = PartitionSpec(_AXIS), PartitionSpec()
     # Each device runs its own loop, so none waits for another until the chunk is done.
@@ -60,7 +66,7 @@ def _program(devices: tuple[Any, ...], lanes: bool) -> tuple[Callable[..., Outco
     )
     one_host = all(device.process_index == jax.process_index() for device in devices)
     outputs = NamedSharding(mesh, split if one_host else whole)
-    return jax.jit(mapped, out_shardings=outputs), NamedSharding(mesh, whole)
+    return jit(mapped, out_shardings=outputs), NamedSharding(mesh, whole)
 
 
 @jax.jit
@@ -98,10 +104,11 @@ def play_all(
 ) -> Outcome:
     """All replications, gathered in NumPy arrays; or in traced ones, under a transformation."""
     lanes = narrow and devices[0].platform == "cpu"
-    program, sharding = _program(tuple(devices), lanes)
+    program, sharding = _program(tuple(devices), lanes, nested=False)
+    inner, _ = _program(tuple(devices), lanes, nested=True)
     flat, width = Flat(job), size * len(devices)
     if is_transformed(flat):
-        return _play_traced(program, flat, count, width)
+        return _play_traced(inner, flat, count, width)
     flat = jax.device_put(flat, sharding)
 
     def launch(start: int) -> Outcome:
@@ -110,7 +117,7 @@ def play_all(
     running = despite_stale_constants(launch, 0)
     leaves, structure = jax.tree.flatten(running)
     if is_traced(leaves):  # A function in the problem closes over a traced value.
-        return _play_traced(program, flat, count, width)
+        return _play_traced(inner, flat, count, width)
     gathered = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
     for start in range(0, count, width):
         finished, stop = running, min(start + width, count)
