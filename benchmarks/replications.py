@@ -152,6 +152,21 @@ def in_turns(measurements, figure="ns"):
     }
 
 
+def measure_two_cores(cores):
+    """Time on one device over time on two, in adjacent pairs, since each core's speed drifts."""
+    import jax
+
+    jax.config.update("jax_num_cpu_devices", cores)
+    import rsjax as rs
+
+    def seconds(devices):
+        options = {"budget": 1000, "replications": 10_000, "key": 0, "devices": devices}
+        return best_of(1, lambda: rs.replicate(*workload("ocba", 10), **options))[0]
+
+    ratios = [seconds(jax.devices()[:1]) / seconds(jax.devices()) for _ in range(41)][1:]
+    return {"quartiles": np.percentile(ratios, [25, 50, 75]).tolist()}
+
+
 def start_up(folder=None):
     """A first small result from a new process, with or without a cache of compiled programs."""
     return apart(measure_rsjax, "ocba", 10, 1000, 256, cores=2, repeats=1, cache=folder)
@@ -201,12 +216,13 @@ def main():
         speed_table("k = 100, budget 5,000, 1,024 replications:", wide)
         starts = in_turns({"cold": start_up, "cached": lambda: start_up(folder)}, "since_launch")
 
+    low, middle, high = apart(measure_two_cores, cores=2)["quartiles"]
     eui = apart(measure_rsjax, "eui", 19, 1000, 512, repeats=2)
     halving = apart(measure_rsjax, "halving", 100_000, 2_000_000, 1, repeats=1)
     rows = [
         [
-            "two cores over one",
-            f"{found['rsjax, OCBA']['ns'] / found['rsjax, OCBA, two cores']['ns']:.2f} times",
+            "two cores over one, in 40 adjacent pairs of runs",
+            f"median {middle:.2f} times; quartiles {low:.2f} and {high:.2f}",
         ],
         [
             "from starting Python to a first result, two cores",

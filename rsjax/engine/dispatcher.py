@@ -68,10 +68,9 @@ class Dispatcher:
 
     def find(self, action: np.ndarray) -> Ticket | None:
         """The oldest pending ticket for an action; a point may be off by float32's rounding."""
-        tolerance = 1e-6 if action.dtype.kind == "f" else 0
-        close = (
-            t for t in self.pending if (abs(t.action - action) <= tolerance * abs(action)).all()
-        )
+        if action.dtype.kind != "f":
+            return next((t for t in self.pending if t.action.tolist() == action.tolist()), None)
+        close = (t for t in self.pending if (abs(t.action - action) <= 1e-6 * abs(action)).all())
         return next(close, None)
 
     def withdraw(self, ticket: Ticket) -> None:
@@ -81,6 +80,8 @@ class Dispatcher:
 
     def number(self, observations: Sequence[tuple[np.ndarray, float]]) -> list[Entry]:
         """Give each observation the draw of its pending ticket, or else a free one."""
+        if len(observations) == 1 and (asked := self.find(observations[0][0])):
+            return [Entry(observations[0][0], asked.draw, observations[0][1])]
         scratch = copy.copy(self)
         scratch.pending, scratch._next_draw = list(self.pending), self._next_draw.copy()
         scratch._skipped = collections.defaultdict(set)
@@ -131,7 +132,7 @@ class Dispatcher:
 
     def _ask(self, progress: _Progress) -> np.ndarray:
         action = self.stepper.ask(progress.state, progress.steps)
-        if not self.actions.contains(action):  # type: ignore[arg-type]
+        if not self.actions.contains(action[()]):  # type: ignore[arg-type]
             raise ObservationError(explain(self.problem, Status.BAD_ACTION, action))
         return action
 

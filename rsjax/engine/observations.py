@@ -18,7 +18,7 @@ def read_observations(
         action, y = _split_table(action)
     elif y is None:
         raise TypeError("tell takes an action and its observation y, or a DataFrame of both.")
-    if np.ndim(y) == 0:
+    if isinstance(y, float) or np.ndim(y) == 0:
         pairs = [(action, y)]
     else:
         values, given = list(y), np.asarray(action, dtype=object)
@@ -35,6 +35,8 @@ def read_observations(
 
 def as_observation(problem: Problem, action: np.ndarray, y: Any) -> float:
     """`y` as a finite float, or an error that names the action."""
+    if isinstance(y, float) and math.isfinite(y):
+        return float(y)
     try:
         if isinstance(y, str | bytes) or np.size(y) != 1 or np.iscomplexobj(y):
             raise TypeError

@@ -16,7 +16,7 @@ from rsjax.numerics.arrays import cast_floats
 from rsjax.numerics.control import like
 from rsjax.numerics.functions import Flat
 from rsjax.numerics.precision import despite_stale_constants
-from rsjax.numerics.random import as_key, substream
+from rsjax.numerics.random import as_key, key_words, substream
 
 
 class Stepper:
@@ -27,7 +27,8 @@ class Stepper:
         self.blank = problem.actions.placeholder(jnp.float64)
         budget = int(budget) if problem.static_budget else jnp.asarray(budget, jnp.int32)
         task, policy = cast_floats((problem.task, policy), jnp.float64)
-        self._frame = Flat(_Frame(policy, task, budget, self.keys, self.blank))
+        words = jnp.stack([key_words(own) for own in self.keys])
+        self._frame = Flat(_Frame(policy, task, budget, words, self.blank))
 
     def start(self) -> tuple[Any, bool]:
         """The first state, and whether the policy is already done."""
@@ -60,8 +61,12 @@ class _Frame(NamedTuple):
     policy: Policy
     task: Any
     budget: Any
-    keys: Keys
+    words: Array  # Typed keys would slow every call.
     blank: Array
+
+    @property
+    def keys(self) -> Keys:
+        return Keys(*map(as_key, self.words))
 
 
 def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
