@@ -1,5 +1,6 @@
 """A policy's methods as compiled float64 functions, to be called one at a time from Python."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -28,7 +29,7 @@ class Stepper:
         budget = int(budget) if problem.static_budget else jnp.asarray(budget, jnp.int32)
         task, policy = cast_floats((problem.task, policy), jnp.float64)
         words = jnp.stack([key_words(own) for own in self.keys])
-        self._frame = Flat(_Frame(policy, task, budget, words, self.blank))
+        self._frame = _pack(Flat(_Frame(policy, task, budget, words, self.blank)))
 
     def start(self) -> tuple[Any, bool]:
         """The first state, and whether the policy is already done."""
@@ -55,6 +56,23 @@ class Stepper:
         return _decide(self._frame, state, np.int32(samples))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Packed:
+    """A tree that passes in and out of `jit` without running any of its modules' Python."""
+
+    leaves: list[Array]
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    @property
+    def tree(self) -> Any:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+
+def _pack(tree: Any) -> _Packed:
+    return _Packed(*jax.tree.flatten(tree))
+
+
 class _Frame(NamedTuple):
     """What every compiled method sees."""
 
@@ -70,8 +88,9 @@ class _Frame(NamedTuple):
 
 
 def _compiled(method: Callable[..., Any]) -> Callable[..., Any]:
-    def call(frame: Flat, *arguments: Any) -> Any:
-        return method(frame.tree, *arguments)
+    def call(frame: _Packed, *arguments: Any) -> Any:
+        unpacked = (x.tree if isinstance(x, _Packed) else x for x in arguments)
+        return method(frame.tree.tree, *unpacked)
 
     return functools.partial(despite_stale_constants, jax.jit(functools.wraps(method)(call)))
 
@@ -81,7 +100,7 @@ def _start(f: _Frame) -> tuple[Any, Array]:
     state = f.policy.start(f.task, f.budget, f.keys.start)
     # Weak types would turn strong at the first observation, and compile everything again.
     strong = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
-    return strong, f.policy.done(f.task, strong)
+    return _pack(strong), f.policy.done(f.task, strong)
 
 
 @_compiled
@@ -93,13 +112,13 @@ def _ask(f: _Frame, state: Any, step: Array) -> Array:
 def _tell(f: _Frame, state: Any, action: Array, y: Array) -> tuple[Any, Array]:
     told = like(state, f.policy.tell(f.task, state, action, y))
     flags = [f.policy.accepts(f.task, state, action, y), f.policy.done(f.task, told)]
-    return told, jnp.stack(flags)
+    return _pack(told), jnp.stack(flags)
 
 
 @_compiled
 def _reserve(f: _Frame, state: Any, action: Array) -> tuple[Any, Array]:
     reserved = like(state, f.policy.reserve(f.task, state, action))
-    return reserved, f.policy.done(f.task, reserved)
+    return _pack(reserved), f.policy.done(f.task, reserved)
 
 
 @_compiled
