@@ -3,7 +3,7 @@
 One observation is the mean wait in a run of Lindley's recursion. The first customer's wait is
 drawn from the steady state, so the mean is exactly load / (1 - load). A stationary kernel lags the
 steep rise at high loads, and its intervals cover less there; a kernel that stretches the axis
-mends that. Short runs give skewed, noisy outputs, and then every method covers too little.
+evens that out. Short runs give skewed, noisy outputs, and then every method covers too little.
 """
 
 import functools
