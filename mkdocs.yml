@@ -43,7 +43,8 @@ plugins:
       handlers:
         python:
           options:
-            docstring_options: {warn_unknown_params: false}
+            # An equinox module's arguments are its fields, which a static reading cannot see.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             filters: ["!^_"]
             show_root_heading: true
             show_source: false
