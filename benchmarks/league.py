@@ -1,5 +1,6 @@
 """Every selection policy on every selection problem in the catalogue, at three budgets."""
 
+import argparse
 import time
 
 import rsjax as rs
@@ -17,7 +18,7 @@ PROBLEMS = {
     "exponential_designs()": (rs.catalog.exponential_designs, (100, 400, 2000), 2048, 1 / 90),
     "bernoulli_designs()": (rs.catalog.bernoulli_designs, (100, 400, 2000), 2048, 0.05),
     "normal_designs()": (rs.catalog.normal_designs, (100, 300, 1000), 2048, 1.0),
-    "slippage(1000)": (lambda: rs.catalog.slippage(1000), (10_000, 30_000, 100_000), 64, None),
+    "slippage(1000)": (lambda: rs.catalog.slippage(1000), (10_000, 30_000, 100_000), 128, None),
 }
 
 
@@ -37,7 +38,12 @@ def contestants(problem, budget, delta):
 
 
 def main():
-    for title, (build, budgets, replications, delta) in PROBLEMS.items():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", help=f"any of {', '.join(PROBLEMS)}; by default all")
+    for title in parser.parse_args().problems or PROBLEMS:
+        if title not in PROBLEMS:
+            parser.error(f"no problem is called {title}")
+        build, budgets, replications, delta = PROBLEMS[title]
         problem, rows = build(), {}
         for budget in budgets:
             for name, policy in contestants(problem, budget, delta):
