@@ -40,9 +40,10 @@ def contestants(problem, budget, delta):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help=f"any of {', '.join(PROBLEMS)}; by default all")
-    for title in parser.parse_args().problems or PROBLEMS:
-        if title not in PROBLEMS:
-            parser.error(f"no problem is called {title}")
+    titles = parser.parse_args().problems or PROBLEMS
+    if unknown := [title for title in titles if title not in PROBLEMS]:
+        parser.error(f"no problem is called {', '.join(unknown)}")
+    for title in titles:
         build, budgets, replications, delta = PROBLEMS[title]
         problem, rows = build(), {}
         for budget in budgets:
