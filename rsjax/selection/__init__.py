@@ -18,6 +18,7 @@ from rsjax.selection.policies.bayesian.knowledge_gradient import (
     kernel_prior,
 )
 from rsjax.selection.policies.bayesian.neural import NeuralPolicy
+from rsjax.selection.policies.bayesian.paced import PacedTopTwo
 from rsjax.selection.policies.bayesian.thompson import TopTwoThompson
 from rsjax.selection.policies.bayesian.top_two import TemperedTopTwo
 from rsjax.selection.policies.constrained import OCBACO, SCORE, FeasibleTopTwo
@@ -30,6 +31,7 @@ from rsjax.selection.problem import Selection
 from rsjax.selection.result import SelectionResult
 from rsjax.selection.rules import (
     PlugIn,
+    PosteriorCenter,
     PosteriorMean,
     PosteriorMedian,
     ProbabilityBest,
@@ -60,7 +62,9 @@ __all__ = [
     "KnockoutTournament",
     "KnowledgeGradient",
     "NeuralPolicy",
+    "PacedTopTwo",
     "PlugIn",
+    "PosteriorCenter",
     "PosteriorMean",
     "PosteriorMedian",
     "ProbabilityBest",

@@ -12,6 +12,8 @@ from rsjax.numerics.arrays import as_size
 from rsjax.selection.model.beliefs import Beliefs
 from rsjax.selection.model.state import State
 from rsjax.selection.task import Task
+from rsjax.stats.models.families import Summary
+from rsjax.stats.models.priors import JointPrior
 
 
 class PlugIn(eqx.Module):
@@ -31,6 +33,24 @@ class PosteriorMean(eqx.Module):
     def __call__(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         beliefs = Beliefs(task, state.summaries, state.prior)
         return _where_proper(beliefs, beliefs.moments()[0], state)
+
+
+class PosteriorCenter(eqx.Module):
+    """Select the best utility at the centre of the parameters' posterior.
+
+    Unlike `PlugIn` it heeds a prior, and does not take an estimate of 0 or 1 at its word.
+    """
+
+    def __call__(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+        beliefs, prior = Beliefs(task, state.summaries, state.prior), state.prior
+        if isinstance(prior, JointPrior):
+            return beliefs.joint_normal()[0]
+
+        def central(summary: Summary, index: Array) -> Array:
+            posterior = task.posterior_of(summary, index, prior)
+            return task.utility_of(index)(posterior.at(jnp.zeros(posterior.dimension, task.dtype)))
+
+        return _where_proper(beliefs, task.each(central, state.summaries), state)
 
 
 class PosteriorMedian(eqx.Module):

@@ -1,7 +1,7 @@
 """The policy that is used when none is given."""
 
 from rsjax.selection.policies.base import SelectionPolicy
-from rsjax.selection.policies.bayesian.top_two import TemperedTopTwo
+from rsjax.selection.policies.bayesian.paced import PacedTopTwo
 from rsjax.selection.policies.constrained import FeasibleTopTwo
 from rsjax.selection.policies.halving import SequentialHalving
 from rsjax.selection.policies.ocba import UOCBA
@@ -24,4 +24,4 @@ def recommended(task: Task, common_random_numbers: bool) -> SelectionPolicy:
         return UOCBA()
     # To perturb several correlated means would cost many times the rest of a step.
     several_means = task.width > 1 and len(task.family.free) > 1
-    return FeasibleTopTwo() if several_means else TemperedTopTwo()
+    return FeasibleTopTwo() if several_means else PacedTopTwo()

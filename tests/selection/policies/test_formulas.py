@@ -234,6 +234,39 @@ def test_tempered_top_two(mean):
     assert_frequencies(worked(policy, _asks, (mean, VARIANCE, COUNTS), known=True), chances)
 
 
+def _scores_as_time_passes(policy, task, state):
+    spent = jnp.arange(SPENT, BUDGET, dtype=jnp.int32)
+    return jax.vmap(lambda n: _score(policy, task, state._replace(spent=n)))(spent)
+
+
+@pytest.mark.parametrize("convex", [False, True])
+def test_paced_top_two(convex):
+    utility = np.exp if convex else np.positive
+    sd, value, spent = np.sqrt(VARIANCE / COUNTS), utility(MEAN), np.arange(SPENT, BUDGET)[:, None]
+    rivals, left = np.array([0, 2, 3]), BUDGET - spent
+    gap, counts = value[1] - value[rivals], COUNTS[rivals]
+    # Whatever the utility, a rival draws level when its mean does.
+    own, leaders = gap * sd[rivals] / (MEAN[1] - MEAN[rivals]), value[1] - utility(2 - 1.7 * sd[1])
+    leaders /= 1.7
+    claims = -(1 + 3 * counts / left) * gap**2 / (2 * (own**2 + leaders**2))
+    claims -= 2 * (0.3 + 0.7 * left / BUDGET) * np.log(counts)
+    share = 1 / (1 + own / leaders * np.sqrt(COUNTS[1] / counts))
+    cedes = spent * (5**0.5 - 1) / 2 % 1 < share
+    expected = np.where(cedes, -np.inf, claims)
+    expected = np.insert(expected, 1, np.where(cedes, claims, -np.inf).max(axis=1), axis=1)
+    policy = selection.PacedTopTwo(exploration=2.0, haste=3.0, n0=2)
+    options = {"utility": lambda y: jnp.exp(y.mean)} if convex else {}
+    found = worked(policy, _scores_as_time_passes, known=True, **options)
+    np.testing.assert_allclose(found, expected, rtol=5e-3 * (not convex) + 1e-9)
+
+
+def test_the_posterior_centre_does_not_trust_one_success():
+    study = rs.Study(rs.Selection(rs.External(2), family=dist.Bernoulli), budget=99, key=0)
+    study.tell(0, [1.0])
+    study.tell(1, [1.0] * 8 + [0.0] * 2)
+    assert study.result().best == 1  # Laplace's rule gives 2 / 3 and 9 / 12.
+
+
 @pytest.mark.parametrize(("published", "best"), [(False, 0), (True, 1)])
 def test_sequential_halving_forgets_earlier_rounds_only_as_published(published, best):
     policy = selection.SequentialHalving(published=published)

@@ -1,4 +1,4 @@
-"""The default policy: name a leader and a challenger, and sample one of the two."""
+"""Top-two sampling whose challenger wins a small perturbation of the posterior."""
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -20,7 +20,7 @@ from rsjax.stats.models.priors import Prior
 
 
 class TemperedTopTwo(BayesianPolicy):
-    """The recommended policy for up to 100 alternatives, under any utility.
+    """Sample the leader, or the rival that overtakes it under the smallest perturbation.
 
     Write `U_i(z)` for the utility at z posterior standard deviations from the centre of i's
     posterior. The leader b has the largest `U_i(0)`, and is sampled with chance `beta`. Otherwise

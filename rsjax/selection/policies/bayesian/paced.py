@@ -1,0 +1,163 @@
+"""The default policy: a leader and a challenger, chosen with an eye on the budget that is left."""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from rsjax.numerics import random
+from rsjax.numerics.arrays import as_positive, put, take
+from rsjax.selection.model.state import State
+from rsjax.selection.policies.base import BayesianPolicy
+from rsjax.selection.result import finite
+from rsjax.selection.rules import PosteriorCenter
+from rsjax.selection.task import Task
+from rsjax.stats.models.families import Summary
+from rsjax.stats.models.priors import Prior
+
+_PROBE = 1.7
+_LEAST_RISE = 0.4
+# Nearer to 1, `log(x) / (x - 1)` would be rounding error.
+_STRAIGHT = 1.001
+
+
+class Outlook(NamedTuple):
+    """How far each utility may move. It changes only when that alternative is observed.
+
+    At z posterior standard deviations up, a utility has risen by
+    `(exp(slope bend z) - 1) / bend`, and at z down it has fallen by `fall z`.
+    """
+
+    slope: Float[Array, "*k"]
+    bend: Float[Array, "*k"]
+    fall: Float[Array, "*k"]
+    log_count: Float[Array, "*k"]
+
+
+class PacedTopTwo(BayesianPolicy):
+    """The recommended policy for up to 100 alternatives, under any utility.
+
+    The leader b has the best utility at the centre of its posterior, and is the final choice. With
+    R of the T observations left, the challenger is the rival with the least
+
+        (1 + haste n_i / R) gap_i^2 / (2 (e_b^2 + e_i^2)) + exploration (0.3 + 0.7 R / T) log n_i.
+
+    The first factor gives up on a rival whose estimate the rest of the budget could hardly move.
+    The last term buys second looks, mostly early. The leader and the challenger then share the
+    observations as `e_b / sqrt(n_b)` to `e_i / sqrt(n_i)`, by a golden-ratio sequence.
+
+    The errors `e` come from the utility at 1.7 posterior standard deviations either side of the
+    centre. The leader's is its fall for each deviation. A rival's is its gap over the deviations
+    that would close it, along the exponential curve through those three utilities, or a line if
+    the curve is concave. For a normal mean both are the standard error.
+
+    The rule is rsjax's own. Its constants were tuned on half of the manual's league of problems,
+    and it has no proof of optimality.
+
+    Args:
+        exploration: The weight on second looks.
+        haste: How soon it gives up on well-sampled rivals as the budget runs out.
+        prior: As for `EUI`.
+        n0: The first stage, by default 1 each, up to 6 where the spread is estimated, or more for
+            an empirical tail; see `ScorePolicy` for it, `n0_fraction`, `batch` and `rule`.
+    """
+
+    exploration: Float[Array, ""] = eqx.field(
+        default=1.0, kw_only=True, converter=lambda x: as_positive(x, "exploration")
+    )
+    haste: Float[Array, ""] = eqx.field(
+        default=4.0, kw_only=True, converter=lambda x: as_positive(x, "haste")
+    )
+
+    def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
+        outlook, limits = state.memory, jnp.finfo(task.dtype)
+        counts = jnp.maximum(state.counts, 1).astype(task.dtype)
+        leader = random.argmax(state.value, random.sibling(key))
+        top, fall, leader_count = take((state.value, outlook.fall, counts), leader)
+        gap = top - state.value
+        growth = jnp.clip(1 + outlook.bend * gap, _STRAIGHT, limits.max)
+        # The gap and both errors are multiplied by this log, which saves a division.
+        log = jnp.log(growth)
+        own, leaders = (outlook.slope * (growth - 1)) ** 2, (fall * log) ** 2
+        evidence = (gap * log) ** 2 / (own + leaders + limits.tiny)
+
+        left = jnp.maximum(state.budget - state.spent, 1).astype(task.dtype)
+        curiosity = self.exploration * (0.3 + 0.7 * left / state.budget.astype(task.dtype))
+        claim = -evidence * (0.5 + self.haste / (2 * left) * counts) - curiosity * outlook.log_count
+        leads = jnp.arange(task.size) == leader
+        claim = jnp.where(leads, -jnp.inf, jnp.where(claim > limits.min, claim, limits.min))
+
+        # Each rival keeps its claim or cedes it to the leader, so one argmax settles both choices.
+        turn = _golden(state.spent // self.batch).astype(task.dtype)
+        cedes = own * (turn**2 * leader_count) < leaders * (1 - turn) ** 2 * counts
+        ceded = jnp.max(jnp.where(cedes, claim, -jnp.inf))
+        return jnp.where(leads, ceded, jnp.where(cedes, -jnp.inf, claim))
+
+    def measure(self, task: Task, summary: Summary, index: Array) -> tuple[Array, Array]:
+        centre, rise, fall = self._probe(task, summary, index)
+        return centre, (rise**2 + fall**2) / 2 * jnp.maximum(summary.moments.count, 1)
+
+    def start(self, task: Task, budget: Int[Array, ""], key: PRNGKeyArray) -> State:
+        state = super().start(task, budget, key)
+        if self._least(task) == 0:  # The prior alone may have to choose the first observation.
+            return self.revise(task, state)
+        return state._replace(memory=Outlook(*[jnp.zeros(task.size, task.dtype)] * 4))
+
+    def absorb(self, task: Task, state: State, action: Array, summary: Summary) -> State:
+        memory = put(state.memory, action, self._outlook(task, summary, action))
+        return super().absorb(task, state, action, summary)._replace(memory=memory)
+
+    def revise(self, task: Task, state: State) -> State:
+        memory = task.each(functools.partial(self._outlook, task), state.summaries)
+        return super().revise(task, state)._replace(memory=memory)
+
+    def final_rule(self, task: Task) -> Callable[..., Array]:
+        return PosteriorCenter()
+
+    def _probe(self, task: Task, summary: Summary, index: Array) -> tuple[Array, Array, Array]:
+        """The utility at the centre, and its steepest rise and fall for each deviation."""
+        prior = self._prior(task)
+        assert isinstance(prior, Prior)
+        posterior, utility = task.posterior_of(summary, index, prior), task.utility_of(index)
+        axes = _PROBE * np.eye(posterior.dimension, dtype=task.dtype)
+        # Their squares must exist, even where the utility overflows.
+        limit = jnp.finfo(task.dtype).max ** 0.4
+
+        def at(z: np.ndarray) -> Array:
+            return utility(posterior.at([jnp.asarray(x) for x in z]))
+
+        centre, rises, falls = at(0 * axes[0]), [], []
+        for axis in axes:
+            ahead, behind = (finite(at(z) - centre) / _PROBE for z in (axis, -axis))
+            rises.append(jnp.clip(jnp.maximum(ahead, behind), 0, limit))
+            falls.append(jnp.clip(-jnp.minimum(ahead, behind), 0, limit))
+        return centre, _length(rises), _length(falls)
+
+    def _outlook(self, task: Task, summary: Summary, index: Array) -> Outlook:
+        _, rise, fall = self._probe(task, summary, index)
+        tiny = jnp.finfo(task.dtype).tiny
+        # At a peak both probes fall, yet the estimate may be the one that is off.
+        rise = jnp.maximum(rise, _LEAST_RISE * fall)
+        ratio = jnp.clip(rise / (fall + tiny), _STRAIGHT, 1e12)
+        count = jnp.maximum(summary.moments.count, 1).astype(task.dtype)
+        bend = finite((ratio - 1) / (_PROBE * rise + tiny))
+        return Outlook(rise * (jnp.log(ratio) / (ratio - 1)), bend, fall, jnp.log(count))
+
+    def _usual_first_stage(self, task: Task, equal_share: Array, xp: ModuleType) -> Array:
+        # A spread from very few observations may be far too small.
+        return xp.clip(equal_share // 3, 1, 6 if task.family.estimates_spread else 1)
+
+
+def _length(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else jnp.sqrt(sum(part**2 for part in parts))
+
+
+def _golden(step: Int[Array, ""]) -> Float[Array, ""]:
+    """The fractional part of `step` times the golden ratio, which fills (0, 1) most evenly."""
+    word = step.astype(jnp.uint32) * np.uint32(0x9E3779B9)
+    return ((word >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
