@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from rsjax.kriging.compiling import once
 from rsjax.numerics.arrays import Numbers, as_positive
-from rsjax.numerics.roots import safe_sqrt
 from rsjax.numerics.tracing.functions import Function
 
 _MOST_UNROLLED = 12
@@ -71,23 +71,58 @@ class Matern52(Stationary):
     """`variance * (1 + s + s^2 / 3) exp(-s)` with `s = sqrt(5) r`: twice differentiable."""
 
     def correlation(self, squared: Array) -> Array:
-        s = safe_sqrt(5 * squared)
-        return jnp.where(squared > 0, (1 + s + s * s / 3) * _decay(s), 1 - 5 / 6 * squared)
+        s, apart = _root(5 * squared)
+        return jnp.where(apart, (1 + s + s * s / 3) * _decay(s), 1 - 5 / 6 * squared)
 
 
 class Matern32(Stationary):
     """`variance * (1 + s) exp(-s)` with `s = sqrt(3) r`: once differentiable."""
 
     def correlation(self, squared: Array) -> Array:
-        s = safe_sqrt(3 * squared)
-        return jnp.where(squared > 0, (1 + s) * _decay(s), 1 - 1.5 * squared)
+        s, apart = _root(3 * squared)
+        return jnp.where(apart, (1 + s) * _decay(s), 1 - 1.5 * squared)
 
 
 class Exponential(Stationary):
     """`variance * exp(-r)`, for surfaces that are continuous but rough."""
 
     def correlation(self, squared: Array) -> Array:
-        return _decay(safe_sqrt(squared))
+        return _decay(jnp.sqrt(jnp.maximum(squared, jnp.finfo(squared.dtype).eps ** 4)))
+
+
+class Derived(eqx.Module):
+    """A kernel with the variance of a stationary one, but other correlations."""
+
+    kernel: Stationary
+
+
+class Scaled(eqx.Module):
+    """`scale(a) scale(b) kernel(a, b)`. A model finds each point's scale once, not once a pair."""
+
+    kernel: Kernel
+
+    @abc.abstractmethod
+    def scale(self, x: Float[Array, "m d"]) -> Float[Array, " m"]:
+        """The factor on the surface's sd at rows of points."""
+
+    def __call__(self, a: Float[Array, " d"], b: Float[Array, " d"]) -> Float[Array, ""]:
+        return self.scale(jnp.stack([a, b])).prod() * _pairwise(self.kernel)(a, b)
+
+
+def unscaled(kernel: Kernel, x: Float[Array, "m d"]) -> tuple[Kernel, Float[Array, " m"]]:
+    """The kernel without its scale, and that scale at rows of points."""
+    if isinstance(kernel, Scaled):
+        return kernel.kernel, kernel.scale(x)
+    return kernel, jnp.ones(len(x), x.dtype)
+
+
+def _root(squared: Array) -> tuple[Array, Array]:
+    """A square root with a finite slope, and whether it is the true one.
+
+    It must be continuous. XLA may compute a distance twice, and get zero only once.
+    """
+    least = jnp.finfo(squared.dtype).eps
+    return jnp.sqrt(jnp.maximum(squared, least)), squared > least
 
 
 def _decay(x: Array) -> Array:
@@ -103,7 +138,7 @@ def squared_distance(a: Array, b: Array, scale: Array) -> Array:
         return jnp.sum(((a - b) * inverse) ** 2, axis=-1)
     # A short last axis would defeat vectorisation.
     terms = [((a[..., j] - b[..., j]) * inverse[j]) ** 2 for j in range(size)]
-    return sum(terms[1:], terms[0])
+    return once(sum(terms[1:], terms[0]))
 
 
 def as_module(fn: Callable[..., Array]) -> Callable[..., Array]:
@@ -160,8 +195,15 @@ def gram(kernel: Kernel, a: Float[Array, "n d"], b: Float[Array, "m d"]) -> Floa
     return jax.vmap(jax.vmap(_pairwise(kernel), (None, 0)), (0, None))(a, b)
 
 
+def peak_variance(kernel: Kernel, x: Float[Array, "n d"]) -> Float[Array, ""]:
+    """The greatest of `prior_variance`."""
+    base = kernel.kernel if isinstance(kernel, Derived) else kernel
+    return base.variance if isinstance(base, Stationary) else prior_variance(kernel, x).max()
+
+
 def prior_variance(kernel: Kernel, x: Float[Array, "n d"]) -> Float[Array, " n"]:
     """The diagonal of `gram(kernel, x, x)`."""
-    if isinstance(kernel, Stationary):
-        return jnp.broadcast_to(kernel.variance, (len(x),))
+    base = kernel.kernel if isinstance(kernel, Derived) else kernel
+    if isinstance(base, Stationary):
+        return jnp.broadcast_to(base.variance, (len(x),))
     return jax.vmap(_pairwise(kernel))(x, x)

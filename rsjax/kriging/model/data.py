@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from rsjax.kriging.compiling import total
 from rsjax.kriging.kernels import KernelChoice, Stationary, as_module, is_family
 from rsjax.numerics.arrays import Numbers, as_floats, namespace, one_each
 from rsjax.numerics.levels import as_extended
@@ -70,11 +71,16 @@ class Data(NamedTuple):
         """Which points count."""
         return self.noise != np.inf
 
+    @property
+    def size(self) -> Int[Array, ""]:
+        """How many points count."""
+        return total(self.present)
+
     def average(self, values: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
         """The mean over the points that count, or 0 if there are none."""
         xp = namespace(self, values)
-        total = xp.where(self.present, values.T, 0).sum(axis=-1).T
-        return total / xp.maximum(self.present.sum(), 1).astype(total.dtype)
+        sums = total(xp.where(self.present, values.T, 0)).T
+        return sums / xp.maximum(self.size, 1).astype(sums.dtype)
 
     def origin(self, kernel: KernelChoice, trend: Trend) -> tuple[Array, Array]:
         """What can be taken from the inputs and the outputs without changing the model.

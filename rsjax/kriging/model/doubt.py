@@ -9,12 +9,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rsjax.kriging.model.joint import Joint, Learnt
+from rsjax.kriging.model.posterior import Whitened
 from rsjax.numerics.linalg import cholesky, dot, solve
 
-_PAIRS = 16
+_PAIRS = 32
 _SCORING_STEPS = 12
-_WIDER = 1.15
+_WIDER = 1.2
 """Importance sampling needs a proposal that is wider than its target."""
+
+
+_STRETCH, _SMOOTHNESS = 2.0, 3.0
+"""The sds of the normal priors on a `Loosened` kernel's slack."""
 
 
 class Doubt(NamedTuple):
@@ -24,12 +29,16 @@ class Doubt(NamedTuple):
         kernel: The logs of the factors on the kernel's leaves.
         noise: The log of the factor on the noise surface.
         power: What is added to the tilt.
+        slack: That of a `Loosened` kernel. Empty for a user's own kernel.
+        shape: The log of a further factor on each point's noise.
         weights: The draws' posterior probabilities.
     """
 
     kernel: Float[Array, "draws leaves"]
     noise: Float[Array, " draws"]
     power: Float[Array, " draws"]
+    slack: Float[Array, "draws m"]
+    shape: Float[Array, "draws n"]
     weights: Float[Array, " draws"]
 
 
@@ -38,19 +47,61 @@ def is_doubtful(points: int, size: int) -> bool:
     return points <= min(256, max(128, 40 * size))
 
 
+class _Widened(NamedTuple):
+    """A posterior with more freedom than the fit had: `psi` is the slack, and then `phi`."""
+
+    joint: Joint
+
+    @property
+    def size(self) -> int:
+        likelihood = self.joint.likelihood
+        return (likelihood.sample.data.x.shape[1] + 1) * bool(likelihood.family)
+
+    @property
+    def spread(self) -> Array:
+        """That of the prior on the slack."""
+        spread = ([_STRETCH] * self.size + [_SMOOTHNESS])[1:]
+        return jnp.asarray(spread, self.joint.shape.dtype)
+
+    def padded(self, phi: Array, rate: float) -> Array:
+        return jnp.pad(phi, (self.size, 0), constant_values=rate)
+
+    def clipped(self, psi: Array) -> Array:
+        low, high = self.joint.bounds()
+        return jnp.clip(psi, self.padded(low, -8), self.padded(high, 8))
+
+    def matrix(self, psi: Array) -> tuple[Array, Array]:
+        return self.joint.matrix(psi[self.size :], psi[: self.size])
+
+    def whitened(self, psi: Array) -> Whitened:
+        return Whitened.of(cholesky(*self.matrix(psi)), *self.joint.regression())
+
+    def penalty(self, psi: Array) -> Array:
+        slack = 0.5 * jnp.sum((psi[: self.size] / self.spread) ** 2)
+        return self.joint.penalty(psi[self.size :]) + slack
+
+
 def doubt_about(learnt: Learnt, fitted: Float[Array, " m"]) -> Doubt:
     """Importance sampling, from a normal at the posterior's mode with Fisher's information."""
-    joint = learnt.joint
-    mode, root = _mode(joint, learnt.phi)
+    model, design = _Widened(learnt.joint), learnt.joint.likelihood.sample.data.x
+    start = model.padded(learnt.phi, 0)
+    mode, root = _mode(model, start)
     normals = jnp.asarray(_normals(len(mode)), mode.dtype)
-    draws = jnp.clip(mode + _WIDER * solve(root, normals.T, transposed=True).T, *joint.bounds())
-    logs = 0.5 * jnp.sum(normals**2, axis=1) - jax.lax.map(joint.loss, draws)
+    draws = model.clipped(mode + _WIDER * solve(root, normals.T, transposed=True).T)
+    losses = jax.lax.map(
+        lambda psi: model.whitened(psi).restricted_misfit() + model.penalty(psi), draws
+    )
+    logs = 0.5 * jnp.sum(normals**2, axis=1) - losses
     sound = jnp.isfinite(logs)
     weights = jax.nn.softmax(jnp.where(sound, logs, -1e30))
     # Truncated, as by Ionides, so that no one draw stands for the whole posterior.
     weights = jnp.minimum(weights, len(weights) ** -0.5)
-    changes = jnp.where(sound[:, None], draws, learnt.phi) - fitted.at[-2].set(learnt.phi[-2])
-    return Doubt(changes[:, :-2], changes[:, -2], joint.power(changes.T), weights / weights.sum())
+    slack, phis = jnp.split(jnp.where(sound[:, None], draws, start), [model.size], axis=1)
+    changes = phis - fitted.at[-2].set(learnt.phi[-2])
+    scatter = np.random.default_rng(1).normal(size=(2 * _PAIRS, len(design)))
+    shape = learnt.noise.errors(design, jnp.asarray(scatter, mode.dtype))
+    power = learnt.joint.power(changes.T)
+    return Doubt(changes[:, :-2], changes[:, -2], power, slack, shape, weights / weights.sum())
 
 
 def _normals(size: int) -> np.ndarray:
@@ -63,19 +114,21 @@ def _normals(size: int) -> np.ndarray:
     return np.vstack([half, -half])
 
 
-def _mode(joint: Joint, start: Float[Array, " m"]) -> tuple[Array, Float[Array, "m m"]]:
+def _mode(model: _Widened, start: Float[Array, " m"]) -> tuple[Array, Float[Array, "m m"]]:
     """The posterior's mode by damped Fisher scoring, and the factor of its precision there."""
-    spread, dtype = joint.prior[1], start.dtype
+    joint, dtype = model.joint, start.dtype
+    spread = jnp.append(model.spread, joint.prior[1])
 
     def scored(phi: Array) -> tuple[Array, Array, Array]:
-        whitened = joint.whitened(phi)
+        whitened = model.whitened(phi)
         inverse, residual = whitened.inverse_root(detrended=True), whitened.residual
-        slopes = jnp.moveaxis(jax.jacfwd(lambda at: joint.matrix(at)[0])(phi), -1, 0)
+        slopes = jnp.moveaxis(jax.jacfwd(lambda at: model.matrix(at)[0])(phi), -1, 0)
         slopes = dot(dot(inverse, slopes), inverse.T)
-        penalty, gradient = jax.value_and_grad(joint.penalty)(phi)
+        penalty, gradient = jax.value_and_grad(model.penalty)(phi)
         gradient += (jnp.trace(slopes, axis1=1, axis2=2) - dot(dot(slopes, residual), residual)) / 2
         flat = slopes.reshape(len(phi), -1)
-        diagonal = joint.stiffness(phi).at[-2].add(joint.likelihood.sample.freedom / 2)
+        diagonal = jnp.append(model.spread**-2, joint.stiffness(phi[model.size :]))
+        diagonal = diagonal.at[-2].add(joint.likelihood.sample.freedom / 2)
         root = cholesky(dot(flat, flat.T) / 2 + jnp.diag(diagonal), jnp.asarray(1e-4, dtype))
         move = -solve(root, solve(root, gradient[:, None]), transposed=True)[:, 0]
         move /= jnp.maximum(jnp.max(jnp.abs(move) / spread), 1)
@@ -83,7 +136,7 @@ def _mode(joint: Joint, start: Float[Array, " m"]) -> tuple[Array, Float[Array, 
 
     def step(_: Array, old: tuple) -> tuple:
         phi, loss, move, root = old
-        tried = jnp.clip(phi + move, *joint.bounds())
+        tried = model.clipped(phi + move)
         new = (tried, *scored(tried))
         better = (new[1] < loss) & jnp.isfinite(new[2]).all()
         return jax.tree.map(lambda a, b: jnp.where(better, a, b), new, (phi, loss, move / 3, root))

@@ -20,7 +20,7 @@ from rsjax.kriging.kernels import (
 )
 from rsjax.kriging.model.data import Data, Trend, TrendChoice, names_of, read_data, require_size
 from rsjax.kriging.model.fitted import Findings, FittedKriging
-from rsjax.kriging.model.joint import Learnt, Runs, learn, uneven_or, with_even_noise
+from rsjax.kriging.model.joint import Learnt, Runs, is_uneven, learn, uneven_or, with_even_noise
 from rsjax.kriging.model.likelihood import Likelihood
 from rsjax.kriging.model.noise import NoiseSurface
 from rsjax.kriging.model.pooling import distinct_rows, moments, weighted
@@ -227,4 +227,5 @@ def _with_given_noise(runs: Runs, even: Learnt) -> Learnt:
 def _summarised(learnt: Learnt, even: Learnt, known: bool) -> tuple[Kernel, Array, Findings]:
     fitted = even if known else uneven_or(learnt, even)
     kernel, data = fitted.joint.hyperparameters(fitted.phi)
-    return kernel, data.noise, Findings.of(learnt, fitted, known=known, doubted=True)
+    findings = Findings.of(learnt, fitted, known=known, doubted=True)
+    return kernel, data.noise, findings if known else findings._replace(averaged=is_uneven(learnt))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from rsjax.kriging.kernels import Kernel
 from rsjax.kriging.model.data import Data, Names, Trend
@@ -14,6 +14,7 @@ from rsjax.kriging.model.doubt import Doubt, doubt_about, is_doubtful
 from rsjax.kriging.model.joint import Learnt, in_turn
 from rsjax.kriging.model.kriging import StochasticKriging, draw_surfaces, predict_in_blocks
 from rsjax.kriging.model.likelihood import rescaled
+from rsjax.kriging.model.loosening import loosened
 from rsjax.kriging.model.noise import NoiseSurface, Tilted
 from rsjax.kriging.model.posterior import Posterior
 from rsjax.numerics.arrays import cast_floats
@@ -26,6 +27,7 @@ class Findings(NamedTuple):
         power: That of `Tilted`; None where the noise was given.
         learnt: The noise surface over the model's noise at each point; 0 where that is exact.
         common: The variance of an error that all outputs share, which no averaging removes.
+        averaged: Whether the prediction is the mean over `doubt`, and not that of the fit.
     """
 
     noise: NoiseSurface
@@ -33,6 +35,7 @@ class Findings(NamedTuple):
     learnt: Float[Array, " n"]
     doubt: Doubt | None
     common: Float[Array, ""] | None = None
+    averaged: Bool[Array, ""] | None = None
 
     @classmethod
     def of(cls, learnt: Learnt, fitted: Learnt, *, known: bool, doubted: bool) -> "Findings":
@@ -47,8 +50,9 @@ class Findings(NamedTuple):
 
     def trimmed(self, points: int) -> "Findings":
         """Without the absent points at the end."""
-        noise = self.noise._replace(weights=self.noise.weights[:points])
-        return self._replace(noise=noise, learnt=self.learnt[:points])
+        doubt = self.doubt and self.doubt._replace(shape=self.doubt.shape[:, :points])
+        noise = self.noise.trimmed(points)
+        return self._replace(noise=noise, learnt=self.learnt[:points], doubt=doubt)
 
     def tilted(self, kernel: Kernel, design: Float[Array, "n d"]) -> Kernel:
         """The kernel as the predictions use it."""
@@ -58,8 +62,9 @@ class Findings(NamedTuple):
 class FittedKriging(StochasticKriging):
     """What `rs.kriging.fit` and a design return: a `StochasticKriging` with wider error bars.
 
-    The prediction is that of the fitted hyperparameters. Its MSE is the mean squared distance to
-    the surface under their whole posterior, and `covariance` and `sample` agree with it.
+    Its MSE is the mean squared distance from the prediction to the surface, over the posterior of
+    the hyperparameters, and `covariance` and `sample` agree with it. Where `fit` finds uneven
+    noise, the prediction is a mean over that posterior too; else it is that of the fitted values.
     `leave_one_out` and `log_likelihood` take the fitted values as they are.
     """
 
@@ -82,7 +87,7 @@ class FittedKriging(StochasticKriging):
         return level + mean, mse
 
     def _errors(self, posterior: Posterior, points: Array) -> Array:
-        return _covariance(self._mixture(posterior), points)
+        return _jointly(self._mixture(posterior), points)[1]
 
     def _draws(self, posterior: Posterior, points: Array, key: PRNGKeyArray, count: int) -> Array:
         return _draws(self._mixture(posterior), points, key, count)
@@ -98,61 +103,71 @@ class _Mixture(NamedTuple):
     def member(self, draw: Doubt) -> Posterior:
         """The model under one draw. It is factorised afresh, so memory stays that of one."""
         kernel, data = self.fitted.kernel, self.fitted.data
+        inner = rescaled(kernel.kernel if isinstance(kernel, Tilted) else kernel, draw.kernel)
+        inner = loosened(inner, draw.slack, data)
         if isinstance(kernel, Tilted):
-            inner, power = rescaled(kernel.kernel, draw.kernel), kernel.power + draw.power
-            kernel = Tilted(inner, power, kernel.noise, kernel.design)
+            kernel = Tilted(inner, kernel.power + draw.power, kernel.noise, kernel.design)
         else:
-            kernel = rescaled(kernel, draw.kernel)
+            kernel = inner
         ratio = self.findings.learnt
-        noise = data.noise * jnp.where(ratio > 0, ratio * jnp.exp(draw.noise), 1)
+        noise = data.noise * jnp.where(ratio > 0, ratio * jnp.exp(draw.noise + draw.shape), 1)
         return Posterior.of(kernel, self.fitted.trend, data._replace(noise=noise))
 
-    def average(self, function: Callable[[Posterior], Array]) -> Array:
-        """The posterior mean of a second moment of the errors, with the common error added."""
-        doubt, common = self.findings.doubt, self.findings.common
+    def average(
+        self, points: Array, errors: Callable[[Posterior], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """The prediction and its errors' variances or covariances, given those of each member."""
+        doubt, common, averaged = self.findings.doubt, self.findings.common, self.findings.averaged
         extra = 0 if common is None else common
         if doubt is None:
-            return function(self.fitted) + extra
+            mean, second = errors(self.fitted)
+            return mean, second + extra
+        centre, blank = _mean(self.fitted, points), jax.eval_shape(lambda: errors(self.fitted))
 
-        def add(total: Array, draw: Doubt) -> tuple[PyTree, None]:
-            return total + draw.weights * function(self.member(draw)), None
+        def square(shift: Array) -> Array:
+            return shift**2 if blank[1].ndim == 1 else shift[:, None] * shift
 
-        blank = jax.eval_shape(lambda: function(self.fitted))
-        return jax.lax.scan(add, jnp.zeros(blank.shape, blank.dtype), doubt)[0] + extra
+        def add(totals: tuple[Array, Array], draw: Doubt) -> tuple[PyTree, None]:
+            mean, second = errors(self.member(draw))
+            terms = (mean - centre, second + square(mean - centre))
+            return jax.tree.map(lambda a, b: a + draw.weights * b, totals, terms), None
+
+        shift, second = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, blank), doubt)[0]
+        if averaged is None:
+            return centre, second + extra
+        shift = jnp.where(averaged, shift, 0)
+        return centre + shift, second - square(shift) + extra
+
+
+def _mean(posterior: Posterior, points: Array) -> Array:
+    return predict_in_blocks(posterior, points)[0]
 
 
 @eqx.filter_jit
 def _moments(mixture: _Mixture, points: Array) -> tuple[Array, Array]:
-    centre = predict_in_blocks(mixture.fitted, points)[0]
-
-    def squared_error(member: Posterior) -> Array:
-        mean, mse = predict_in_blocks(member, points)
-        return mse + (mean - centre) ** 2
-
-    return centre, mixture.average(squared_error)
+    return mixture.average(points, lambda member: predict_in_blocks(member, points))
 
 
 @eqx.filter_jit
-def _covariance(mixture: _Mixture, points: Array) -> Array:
-    centre = mixture.fitted.mean(points)
+def _jointly(mixture: _Mixture, points: Array) -> tuple[Array, Array]:
+    def errors(member: Posterior) -> tuple[Array, Array]:
+        here = member.at(points)
+        return here.mean, member.between(here, here)
 
-    def products(member: Posterior) -> Array:
-        shift = member.mean(points) - centre
-        return member.covariance(points) + shift[:, None] * shift
-
-    return mixture.average(products)
+    return mixture.average(points, errors)
 
 
 @eqx.filter_jit
 def _draws(mixture: _Mixture, points: Array, key: PRNGKeyArray, count: int) -> Array:
-    fitted = mixture.fitted
-    return draw_surfaces(fitted, fitted.mean(points), _covariance(mixture, points), key, count)
+    return draw_surfaces(mixture.fitted, *_jointly(mixture, points), key, count)
 
 
 @eqx.filter_jit
 def _noise(mixture: _Mixture, points: Array) -> Array:
-    findings = mixture.findings
-    variance = findings.noise.variance(mixture.fitted.data.x, points)
-    if findings.doubt is None or findings.power is None:
+    findings, design = mixture.findings, mixture.fitted.data.x
+    variance, doubt = findings.noise.variance(design, points), findings.doubt
+    if doubt is None or findings.power is None:
         return variance
-    return variance * jnp.sum(findings.doubt.weights * jnp.exp(findings.doubt.noise))
+    # The mean of the noise's posterior, which exceeds its median where the data say little.
+    excess = findings.noise.nearby(design, jnp.mean(doubt.shape**2, axis=0) / 2, points)
+    return variance * jnp.exp(excess) * jnp.sum(doubt.weights * jnp.exp(doubt.noise))

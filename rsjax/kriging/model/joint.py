@@ -16,11 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from rsjax.kriging.kernels import Kernel, KernelChoice, prior_variance
+from rsjax.kriging.compiling import least, total
+from rsjax.kriging.kernels import Kernel, KernelChoice
 from rsjax.kriging.model.data import Data, Trend
 from rsjax.kriging.model.likelihood import Likelihood, Sample, misfit
+from rsjax.kriging.model.loosening import loosened
 from rsjax.kriging.model.noise import NoiseSurface, log_evidence, smoothed, tilt
-from rsjax.kriging.model.posterior import Whitened, covariance_matrix, design_matrix, noise_floor
+from rsjax.kriging.model.posterior import Whitened, design_matrix, scaled_matrix
 from rsjax.numerics.arrays import namespace, select
 from rsjax.numerics.descent import descend
 from rsjax.numerics.linalg import cholesky
@@ -69,7 +71,8 @@ class Runs(NamedTuple):
         """Each mean's variance under a log noise `shape`, as multiples of their average; and it."""
         xp = namespace(self, shape)
         share = xp.where(self.counts > 0, xp.exp(shape) / xp.maximum(self.counts, 1), 0)
-        average = xp.where(share.any(), share.sum() / xp.maximum((share > 0).sum(), 1), 1)
+        points = total(self.counts > 0)
+        average = xp.where(points > 0, total(share) / xp.maximum(points, 1), 1)
         average = average.astype(self.means.dtype)
         return (share / average).astype(self.means.dtype), average
 
@@ -78,9 +81,9 @@ class Runs(NamedTuple):
         xp, (share, average) = namespace(self, shape), self.share(shape)
         fixed = xp.where(self.exact, self.variances / xp.maximum(self.counts, 1), 0)
         data = Data(self.x, self.means, xp.where(self.counts > 0, fixed, np.inf))
-        total = self.freedom.sum()
-        pooled = xp.sum(self.freedom * self.variances * xp.exp(-shape)) / xp.maximum(total, 1e-6)
-        freedom = xp.minimum(total, _MOST_FREEDOM)
+        freedom = total(self.freedom)
+        pooled = total(self.freedom * self.variances * xp.exp(-shape)) / xp.maximum(freedom, 1e-6)
+        freedom = xp.minimum(freedom, _MOST_FREEDOM)
         return Sample(data, xp.where(self.exact, 0, share), pooled * average, freedom)
 
 
@@ -97,9 +100,9 @@ class Joint(eqx.Module):
         spread = jnp.full_like(median, 1.5).at[-2].set(3).at[-1].set(0.4)
         if self.likelihood.family:
             # The scale comes from the outputs' own scatter, which a few points often understate.
-            spare = jnp.maximum(self.likelihood.sample.data.present.sum() - 1, 1)
-            median = median.at[:-3].add(0.5).at[-3].add(3 / spare.astype(median.dtype))
-            spread = spread.at[:-3].set(1).at[-3].set(1.5)
+            spare = jnp.maximum(self.likelihood.sample.data.size - 1, 1)
+            median = median.at[:-3].add(0.5).at[-3].add(1 + 3 / spare.astype(median.dtype))
+            spread = spread.at[:-3].set(1).at[-3].set(3)
         return median, spread
 
     def stiffness(self, phi: Float[Array, " m"]) -> Float[Array, " m"]:
@@ -116,23 +119,25 @@ class Joint(eqx.Module):
         kernel, nugget = self.likelihood.hyperparameters(phi[:-1])
         return kernel, self.likelihood.sample.with_nugget(nugget)
 
-    def matrix(self, phi: Float[Array, " m"]) -> tuple[Array, Array]:
-        """The outputs' covariance, over the likelihood's `variance`, and its least eigenvalue."""
-        (kernel, data), variance = self.hyperparameters(phi), self.likelihood.variance
-        scale = jnp.where(data.present, tilt(self.shape, self.power(phi)), 1)
-        noise = jnp.where(data.present, jnp.where(data.present, data.noise, 0) / scale**2, jnp.inf)
-        matrix = covariance_matrix(kernel, data._replace(noise=noise), variance)
-        floor = noise_floor(data) * prior_variance(kernel, data.x).max() / variance
-        return scale[:, None] * matrix * scale, floor * scale.min() ** 2
+    def matrix(self, phi: Float[Array, " m"], slack: Array | None = None) -> tuple[Array, Array]:
+        """The outputs' covariance, over the likelihood's `variance`, and its least eigenvalue.
 
-    def _regression(self) -> tuple[Array, Array]:
+        With `slack`, the kernel is `Loosened`.
+        """
+        kernel, data = self.hyperparameters(phi)
+        kernel = kernel if slack is None else loosened(kernel, slack, data)
+        scale = tilt(self.shape, self.power(phi))
+        return scaled_matrix(kernel, data, self.likelihood.variance, scale)
+
+    def regression(self) -> tuple[Array, Array]:
+        """The trend's features, and the outputs in the units of `matrix`."""
         data = self.likelihood.sample.data
         y = data.y / jnp.sqrt(self.likelihood.variance)
         return design_matrix(self.likelihood.trend, data), y
 
     def whitened(self, phi: Float[Array, " m"]) -> Whitened:
         """The factorised model."""
-        return Whitened.of(cholesky(*self.matrix(phi)), *self._regression())
+        return Whitened.of(cholesky(*self.matrix(phi)), *self.regression())
 
     def penalty(self, phi: Float[Array, " m"]) -> Float[Array, ""]:
         """The terms of `loss` that need no factorisation: the prior and the sums of squares."""
@@ -142,7 +147,7 @@ class Joint(eqx.Module):
 
     def loss(self, phi: Float[Array, " m"]) -> Float[Array, ""]:
         """The negative log posterior."""
-        return misfit(True, *self.matrix(phi), *self._regression()) + self.penalty(phi)
+        return misfit(True, *self.matrix(phi), *self.regression()) + self.penalty(phi)
 
     def bounds(self) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         """The least and the greatest `phi`."""
@@ -164,11 +169,15 @@ def with_even_noise(runs: Runs, likelihood: Likelihood, theta: Array, ranges: Ar
     return Learnt(Joint(likelihood, jnp.zeros_like(runs.means)), jnp.append(theta, 0), noise)
 
 
+def is_uneven(learnt: Learnt) -> Bool[Array, ""]:
+    """Whether the data favour uneven noise by three to one."""
+    return (learnt.noise.log_bayes_factor > np.log(3).item()) & jnp.isfinite(learnt.phi).all()
+
+
 def uneven_or(learnt: Learnt, even: Learnt) -> Learnt:
-    """`learnt` if it is fairly sure of uneven noise, and else `even`."""
-    better = (learnt.noise.unevenness > 0.9) & jnp.isfinite(learnt.phi).all()
+    """`learnt` if its noise is uneven, and else `even`."""
     numbers, rest = eqx.partition((learnt, even), eqx.is_array)
-    return eqx.combine(select(better, *numbers), rest[1])
+    return eqx.combine(select(is_uneven(learnt), *numbers), rest[1])
 
 
 def learn(
@@ -251,9 +260,9 @@ def _learn(
         average = runs.share(shape)[1]
         noise = noise._replace(level=likelihood.hyperparameters(phi[:-1])[1] / average)
         revised = _rescored(runs, joint, phi, noise)
-        noise = noise._replace(unevenness=revised.unevenness)
+        noise = revised._replace(level=noise.level, offset=noise.offset, weights=noise.weights)
         moved = revised.shape(runs.x, runs.x)
-        change = jnp.max(jnp.where(runs.counts > 0, jnp.abs(moved - shape), 0))
+        change = -least(jnp.where(runs.counts > 0, -jnp.abs(moved - shape), 0))
         more = (change > 0.15) & (number < _MOST_ROUNDS)
         nugget = revised.level * runs.share(moved)[1] / likelihood.variance
         onward = (phi.at[-2].set(jnp.log(nugget)), revised, moved)
@@ -272,14 +281,14 @@ def _rescored(runs: Runs, joint: Joint, phi: Array, noise: NoiseSurface) -> Nois
     share of its variance that is noise, which is how single rows take part.
     """
     whitened, variance = joint.whitened(phi), joint.likelihood.variance
-    precision = jnp.sum(whitened.inverse_root(detrended=True) ** 2, axis=0)
+    precision = total(whitened.inverse_root(detrended=True).T ** 2)
     surprise = whitened.weights() ** 2 / jnp.maximum(precision, 1e-12)
     present, each = runs.counts > 0, noise.level * jnp.exp(joint.shape)
     part = jnp.clip(each / jnp.maximum(runs.counts, 1) / variance * precision, 0.02, 1)
-    total, information = runs.freedom + part, runs.freedom + part**2
-    ratio = (runs.freedom * runs.variances / each + part * surprise) / total
-    error, spread = log_evidence(ratio, total**2 / information)
-    slope = information / total
+    weight, information = runs.freedom + part, runs.freedom + part**2
+    ratio = (runs.freedom * runs.variances / each + part * surprise) / weight
+    error, spread = log_evidence(ratio, weight**2 / information)
+    slope = information / weight
     logs = joint.shape + jnp.clip(error / slope, -6, 8)
     spread = jnp.where(present, spread / slope**2 + 0.01, jnp.inf)
     revised = smoothed(Data(runs.x, logs, spread), noise.ranges)

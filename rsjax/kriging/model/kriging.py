@@ -225,7 +225,8 @@ def predict_in_blocks(posterior: Posterior, points: Array) -> tuple[Array, Array
     """The mean and the MSE, in bounded memory."""
 
     def block(x: Array) -> tuple[Array, Array]:
-        return posterior.mean(x), posterior.mse(x)
+        here = posterior.at(x)
+        return here.mean, here.mse
 
     count = -(-len(points) * len(posterior.weights) // _MOST_COVARIANCES)
     if count <= 1:

@@ -11,11 +11,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from rsjax.kriging.kernels import Kernel, KernelChoice, prior_variance
+from rsjax.kriging.kernels import Kernel, KernelChoice, peak_variance
 from rsjax.kriging.model.data import Data, Trend
-from rsjax.kriging.model.posterior import Whitened, covariance_matrix, design_matrix, noise_floor
+from rsjax.kriging.model.posterior import (
+    Whitened,
+    covariance_matrix,
+    design_matrix,
+    noise_floor,
+    trend_basis,
+)
 from rsjax.numerics.descent import Minimum, descend
-from rsjax.numerics.linalg import cholesky, dot, orthonormal
+from rsjax.numerics.linalg import cholesky, dot
 
 
 class Sample(NamedTuple):
@@ -75,15 +81,15 @@ class Likelihood(eqx.Module):
         """
         sample, ranges, level = jax.lax.stop_gradient((sample, ranges, level))
         data, dtype = sample.data, ranges.dtype
-        basis, _ = orthonormal(design_matrix(trend, data))
+        basis, _ = trend_basis(design_matrix(trend, data))
         y = jnp.where(data.present, data.y, 0)
         raw, y = y, y - dot(basis, dot(y, basis))
         variance = data.average(y**2 + data.noise + sample.pooled * sample.share)
         # A trend that passes through every point leaves no residuals to give a scale.
-        variance += jnp.where(data.present.sum() > basis.shape[1], 0, data.average(raw**2))
+        variance += jnp.where(data.size > basis.shape[1], 0, data.average(raw**2))
         # Nor does a lone output, or a few equal ones. Then only their size is left to go by.
         flat = data.average((raw - data.average(raw)) ** 2) == 0
-        lone = (data.present.sum() <= 1) | (flat & (variance == 0) & (data.present.sum() <= 3))
+        lone = (data.size <= 1) | (flat & (variance == 0) & (data.size <= 3))
         square = (level + data.average(raw)) ** 2
         variance += jnp.where(lone, jnp.where(square + variance > 0, square, 1), 0)
         self.variance = jnp.where(variance > jnp.finfo(dtype).tiny ** 0.75, variance, 1e-20)
@@ -91,7 +97,7 @@ class Likelihood(eqx.Module):
         self.family = kernel if isinstance(kernel, type) else None
         if self.family:
             self.kernel = self.family(ranges, self.variance)
-            spacing = jnp.maximum(data.present.sum(), 1).astype(dtype) ** (-1 / len(ranges))
+            spacing = jnp.maximum(data.size, 1).astype(dtype) ** (-1 / len(ranges))
             low = jnp.append(jnp.full_like(ranges, 0.01 * spacing), 1e-6)
             high = jnp.append(jnp.full_like(ranges, 300), 1e6)
         else:
@@ -118,7 +124,7 @@ class Likelihood(eqx.Module):
         kernel, nugget = self.hyperparameters(theta)
         data = self.sample.with_nugget(nugget)
         matrix = covariance_matrix(kernel, data, self.variance)
-        floor = noise_floor(data) * prior_variance(kernel, data.x).max() / self.variance
+        floor = noise_floor(data) * peak_variance(kernel, data.x) / self.variance
         features, y = design_matrix(self.trend, data), data.y / jnp.sqrt(self.variance)
         return misfit(restricted, matrix, floor, features, y) + self.scatter(theta[-1])
 
@@ -130,7 +136,7 @@ class Likelihood(eqx.Module):
         """
         if not self.family:
             return self.loss(theta)
-        count, logs = jnp.maximum(self.sample.data.present.sum(), 1).astype(theta.dtype), theta[:-2]
+        count, logs = jnp.maximum(self.sample.data.size, 1).astype(theta.dtype), theta[:-2]
         shortfall = np.log(self.kernel.shortest).item() - jnp.log(count) / len(logs) - logs.mean()
         return self.loss(theta) + 10 * count * jnp.maximum(shortfall, 0) ** 2
 

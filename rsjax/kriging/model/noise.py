@@ -2,17 +2,17 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from rsjax.kriging.kernels import Kernel, Matern52, gram
+from rsjax.kriging.compiling import total
+from rsjax.kriging.kernels import Matern52, Scaled, squared_distance
 from rsjax.kriging.model.data import Data
 from rsjax.kriging.model.posterior import Whitened
-from rsjax.numerics.linalg import cholesky, dot
+from rsjax.numerics.linalg import cholesky, dot, solve
 
 # The process is averaged over these lengthscales, in diagonals of the box, and these sds.
 _LENGTHS = np.array([0.15, 0.4, 1.2])
@@ -24,21 +24,27 @@ class NoiseSurface(NamedTuple):
     """The variance of one observation, `level * exp(shape(x))`.
 
     The shape is a sum of kernels at the design points, and averages zero over them.
-    `unevenness` is the posterior probability that the noise varies at all.
+
+    Attributes:
+        log_bayes_factor: That of uneven noise against even.
+        spreads: The process's variance at each of its lengthscales.
+        information: The precision of each point's own evidence about its log noise.
     """
 
     level: Float[Array, ""]
     offset: Float[Array, ""]
     weights: Float[Array, "n lengths"]
     ranges: Float[Array, " d"]
-    unevenness: Float[Array, ""]
+    log_bayes_factor: Float[Array, ""]
+    spreads: Float[Array, " lengths"]
+    information: Float[Array, " n"]
 
     @classmethod
     def even(cls, level: Array, points: int, ranges: Array) -> "NoiseSurface":
         """The same variance everywhere."""
         weights = jnp.zeros((points, len(_LENGTHS)), ranges.dtype)
         zero = jnp.zeros((), ranges.dtype)
-        return cls(zero + level, zero, weights, ranges, zero)
+        return cls(zero + level, zero, weights, ranges, zero, weights[0], weights[:, 0])
 
     @classmethod
     def through(cls, variances: Data, ranges: Array) -> "NoiseSurface":
@@ -52,28 +58,48 @@ class NoiseSurface(NamedTuple):
     def shape(self, design: Float[Array, "n d"], x: Float[Array, "m d"]) -> Float[Array, " m"]:
         """The log of the variance over `level`."""
         bumps = _correlations(x, design, self.ranges)
-        return self.offset + jnp.sum(bumps * self.weights.T[:, None], axis=(0, 2))
+        return self.offset + total(bumps * self.weights.T[:, None]).sum(axis=0)
+
+    def trimmed(self, points: int) -> "NoiseSurface":
+        """Without the absent points at the end."""
+        return self._replace(weights=self.weights[:points], information=self.information[:points])
+
+    def errors(self, design: Float[Array, "n d"], normals: Array) -> Float[Array, "draws n"]:
+        """Posterior draws of the error in the shape at the design points."""
+        seen = (self.information > 0).astype(design.dtype)
+        prior = jnp.sum(self.spreads[:, None, None] * _correlations(design, design, self.ranges), 0)
+        prior += (1e-3 * (1 + self.spreads.sum())) * jnp.eye(len(design), dtype=design.dtype)
+        floor = jnp.asarray(1e-4, design.dtype)
+        # The errors are `root z`, and the evidence raises the precision of z above the identity.
+        root = cholesky(prior, floor)
+        # The level has its own doubt.
+        root -= dot(self.information / jnp.maximum(total(self.information), 1e-6), root)
+        precision = dot(root.T * self.information, root) + jnp.eye(len(root), dtype=root.dtype)
+        return seen * dot(root, solve(cholesky(precision, floor), normals.T, transposed=True)).T
 
     def variance(self, design: Float[Array, "n d"], x: Float[Array, "m d"]) -> Float[Array, " m"]:
         """The variance of one observation."""
         return self.level * jnp.exp(self.shape(design, x))
 
+    def nearby(self, design: Array, values: Float[Array, " n"], x: Array) -> Float[Array, " m"]:
+        """A local average of values at the design points."""
+        squared = squared_distance(x[:, None], design, _LENGTHS[0].item() * self.ranges)
+        return dot(jax.nn.softmax(jnp.where(self.information > 0, -2 * squared, -1e30)), values)
 
-class Tilted(eqx.Module):
+
+class Tilted(Scaled):
     """A kernel whose variance grows as a power of the noise's.
 
     A simulation's mean tends to turn steep just where its outputs turn noisy, as a queue's does
     near capacity. A stationary kernel lags there, and is too sure.
     """
 
-    kernel: Kernel
     power: Float[Array, ""]
     noise: NoiseSurface
     design: Float[Array, "n d"]
 
-    def __call__(self, a: Float[Array, " d"], b: Float[Array, " d"]) -> Float[Array, ""]:
-        left, right = (tilt(self.noise.shape(self.design, x[None]), self.power) for x in (a, b))
-        return (left * right * gram(self.kernel, a[None], b[None]))[0, 0]
+    def scale(self, x: Float[Array, "m d"]) -> Float[Array, " m"]:
+        return tilt(self.noise.shape(self.design, x), self.power)
 
 
 def tilt(shape: Float[Array, " m"], power: Float[Array, ""]) -> Float[Array, " m"]:
@@ -115,16 +141,18 @@ def smoothed(logs: Data, ranges: Float[Array, " d"]) -> NoiseSurface:
         return evidence, scale * whitened.fitted[0], variance * whitened.weights()
 
     evidence, means, weights = jax.lax.map(candidate, (jnp.asarray(lengths), variances))
-    # Beforehand, even noise is as likely as all of the uneven candidates together.
-    chances = jax.nn.softmax(evidence.at[0].add(np.log(len(lengths) - 1).item()))
+    # Beforehand, all candidates are equally likely: a simulator's noise is seldom even.
+    chances = jax.nn.softmax(evidence)
+    factor = jnp.log(chances[1:].mean() / chances[0])
     weights = (chances[:, None] * weights)[1:].reshape(len(_LENGTHS), len(_SPREADS), -1).sum(axis=1)
-    centre = logs.average(jnp.sum(bumps * weights[:, None], axis=(0, 2)))
+    centre = logs.average(total(bumps * weights[:, None]).sum(axis=0))
     level = jnp.exp(dot(chances, means) + centre)
-    return NoiseSurface(level, -centre, weights.T, ranges, 1 - chances[0])
+    spreads = (chances * variances)[1:].reshape(len(_LENGTHS), -1).sum(axis=1)
+    return NoiseSurface(level, -centre, weights.T, ranges, factor, spreads, 1 / logs.noise)
 
 
 def _correlations(a: Array, b: Array, ranges: Array) -> Float[Array, "lengths m n"]:
-    squared = jnp.sum(((a[:, None] - b) / ranges) ** 2, axis=-1) / len(ranges)
+    squared = squared_distance(a[:, None], b, ranges) / len(ranges)
     unit = jnp.ones((), a.dtype)
     return Matern52(unit, unit).correlation(
         squared / jnp.asarray(_LENGTHS**2, a.dtype)[:, None, None]

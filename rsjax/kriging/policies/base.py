@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from rsjax.engine.protocols import Policy
 from rsjax.engine.status import Status
+from rsjax.kriging.compiling import total
 from rsjax.kriging.kernels import (
     Kernel,
     KernelChoice,
@@ -123,11 +124,11 @@ class DesignPolicy(Policy[SurfaceTask, Design]):
         )
 
     def ask(self, task: SurfaceTask, state: Design, key: PRNGKeyArray) -> Float[Array, " d"]:
-        points, adapts = state.used.sum(), len(state.layout) < len(state.x)
+        points, adapts = total(state.used), len(state.layout) < len(state.x)
         # Whole numbers can make points of the first stage coincide.
         laid_out = (points >= len(state.layout)) | (state.gaps.max() <= SAME_POINT**2)
         spent = (points >= state.planned) | (laid_out & (not adapts))
-        spent |= state.claimed.sum() >= state.planned * self.replications
+        spent |= total(state.claimed) >= state.planned * self.replications
         owed = state.used & (spent | (state.claimed % self.replications > 0))
         owed &= state.gap_to_abandoned(task.to_unit(state.x)) > SAME_POINT**2
         # What the budget leaves over after the last point is shared among them all.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from rsjax.kriging.compiling import least
 from rsjax.kriging.kernels import squared_distance
 from rsjax.kriging.model.outputs import Outputs
 from rsjax.kriging.policies.layouts import scattered
@@ -59,11 +60,11 @@ class Design(NamedTuple):
         ), row
 
     def gap_to_abandoned(self, unit: Float[Array, "m d"]) -> Float[Array, " m"]:
-        """The squared distance to the nearest abandoned point; beyond the cube's, if none."""
+        """The squared distance to the nearest abandoned point; infinite if there is none."""
         if self.abandoned is None:
             return jnp.full(len(unit), jnp.inf, unit.dtype)
-        real = ~jnp.isnan(self.abandoned[:, 0])
-        return jnp.where(real.any(), squared_gap(unit, self.abandoned, real), jnp.inf)
+        squared = squared_distance(unit[:, None], self.abandoned, jnp.ones((), unit.dtype))
+        return least(jnp.where(jnp.isnan(self.abandoned[:, 0]), jnp.inf, squared))
 
     def is_open(self, task: SurfaceTask, unit: Float[Array, "m d"]) -> Bool[Array, " m"]:
         """Whether points lie no nearer to an abandoned point than to one that was observed.

@@ -22,11 +22,11 @@ from rsjax.kriging.model.data import Data, Trend, TrendChoice
 from rsjax.kriging.model.posterior import Posterior, noise_floor
 from rsjax.kriging.policies.base import DesignPolicy, Sequential
 from rsjax.kriging.policies.design import Design
+from rsjax.kriging.policies.gains import log_gain
 from rsjax.kriging.policies.search import squared_gap
 from rsjax.kriging.task import SurfaceTask
 from rsjax.numerics.arrays import Numbers, as_size
 from rsjax.numerics.levels import as_level
-from rsjax.numerics.normal import log_loss
 
 
 class SpaceFilling(DesignPolicy):
@@ -81,7 +81,7 @@ class _Sequential(Sequential):
         def log_sd(unit: Array) -> Array:
             # Where the MSE is lost in rounding, the distance to the design takes over.
             rounding = 4 * noise_floor(data) * density * squared_gap(unit, taken, design.used)
-            return 0.5 * jnp.log(model.mse(task.from_unit(unit)) / model.variance + rounding)
+            return 0.5 * jnp.log(model.at(task.from_unit(unit)).mse / model.variance + rounding)
 
         return log_sd
 
@@ -180,7 +180,7 @@ class KDSK(_Sequential):
         data, kernel = model.data, self.error_kernel
         errors = jnp.where(data.present, jnp.abs(model.leave_one_out()[0]), 0)
         if kernel is None:
-            count = jnp.maximum(data.present.sum(), 1).astype(errors.dtype)
+            count = jnp.maximum(data.size, 1).astype(errors.dtype)
             least = jnp.finfo(errors.dtype).eps * model.variance
             variance = data.average(errors**2) + least
             kernel = Gaussian(task.widths * count ** (-1 / len(task.bounds)), variance)
@@ -199,12 +199,12 @@ class KDSK(_Sequential):
         largest, unit_error = errors.data.y.max(), jnp.sqrt(errors.variance)
 
         def score(unit: Array) -> Array:
-            x = task.from_unit(unit)
-            mean, sd = errors.mean(x), jnp.sqrt(errors.mse(x))
+            here = errors.at(task.from_unit(unit))
+            mean, sd = here.mean, jnp.sqrt(here.mse)
             if self.acquisition == "pi":
                 return log_ndtr((mean - largest) / sd)
             if self.acquisition == "ei":
-                return jnp.log(sd / unit_error) + log_loss((largest - mean) / sd)
+                return jnp.log(sd / unit_error) + log_gain((largest - mean) / sd)
             error = jnp.log((jnp.maximum(mean, 0) + sd) / unit_error)
             return error + log_sd(unit) + _log_share_inside(unit, design.used.sum())
 

@@ -7,21 +7,20 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from rsjax.kriging.model.posterior import Posterior
 from rsjax.kriging.policies.base import Lookahead, Sequential
 from rsjax.kriging.policies.design import Design
+from rsjax.kriging.policies.gains import log_expected_gain, log_gain
 from rsjax.kriging.policies.layouts import scattered
 from rsjax.kriging.task import SurfaceTask
 from rsjax.numerics import random
-from rsjax.numerics.normal import log_loss
 
 Score = Callable[[Float[Array, "m d"]], Float[Array, " m"]]
 
-_NEIGHBOURS, _RIVALS, _OUTSIDERS = 15, 8, 8
-_NOTHING = -1e30
+# With the leader and the new point, 32 lines: XLA would split a longer reduction.
+_NEIGHBOURS, _RIVALS, _OUTSIDERS = 14, 8, 8
 
 
 class _Optimiser(Sequential):
@@ -43,7 +42,7 @@ class _Optimiser(Sequential):
         """The log of the worth of sampling at rows of points in the unit cube."""
 
     def choose(self, task: SurfaceTask, design: Design, key: PRNGKeyArray) -> Array:
-        own_key, search_key = jax.random.split(key)
+        own_key, search_key = random.substream(key, 1, 0), key
         score = self.criterion(task, design, self.look_ahead(task, design), own_key)
         return self.search(task, design, score, search_key, apart=False)
 
@@ -57,7 +56,7 @@ class KnowledgeGradient(_Optimiser):
     standard normal. The expectation is exact, in log space, and is climbed by its gradient in x.
     Scott, Frazier and Powell, "The Correlated Knowledge Gradient for Simulation Optimization of
     Continuous Parameters using Gaussian Process Regression", let u range over x and the design.
-    Here it ranges over x, the best prediction, and 31 likely rivals both near it and far.
+    Here it ranges over x, the best prediction, and 30 likely rivals both near it and far.
 
     Args:
         n0: Points in the first stage. By default `2 d + 4` or a fifth of all points, whichever is
@@ -79,15 +78,14 @@ class KnowledgeGradient(_Optimiser):
         self, task: SurfaceTask, design: Design, ahead: Lookahead, key: PRNGKeyArray
     ) -> Score:
         model, scale = ahead.model, jnp.sqrt(ahead.model.variance)
-        rivals = task.from_unit(self._rivals(task, design, model, key))
-        heights, covariance = task.sign * model.mean(rivals), model.covariance_with(rivals)
+        rivals = model.at(task.from_unit(self._rivals(task, design, model, key)))
 
         def score(unit: Array) -> Array:
-            x = task.from_unit(unit)
-            mse, others = model.mse(x), jnp.broadcast_to(heights, (len(x), len(heights)))
-            intercepts = jnp.column_stack([others, task.sign * model.mean(x)]) / scale
-            slopes = jnp.column_stack([covariance(x), mse]) / scale
-            slopes /= jnp.sqrt(mse + ahead.noise(x))[:, None]
+            here = model.at(task.from_unit(unit))
+            others = jnp.broadcast_to(rivals.mean, (len(unit), len(rivals.mean)))
+            intercepts = task.sign * jnp.column_stack([others, here.mean]) / scale
+            slopes = jnp.column_stack([model.between(here, rivals), here.mse]) / scale
+            slopes /= jnp.sqrt(here.mse + ahead.noise(here.x))[:, None]
             return jax.vmap(log_expected_gain)(intercepts, slopes)
 
         return score
@@ -96,21 +94,19 @@ class KnowledgeGradient(_Optimiser):
         self, task: SurfaceTask, design: Design, model: Posterior, key: PRNGKeyArray
     ) -> Float[Array, "k d"]:
         """Points that could turn out best: the leader, its neighbours, and hopefuls elsewhere."""
-        best_key, near_key, far_key = jax.random.split(key, 3)
+        best_key, near_key, far_key = (random.substream(key, n, 0) for n in range(3))
         best, taken = self.recommend(task, design, model, best_key), task.to_unit(design.x)
         size, dtype = len(best), best.dtype
         radii = jnp.asarray(np.geomspace(0.005, 0.15, _NEIGHBOURS)[:, None], dtype)
         near = best + radii * random.normal(near_key, (_NEIGHBOURS, size), dtype)
         pool = jnp.asarray(scattered(16 * _OUTSIDERS, size), dtype)
         pool = task.snapped((pool + random.uniform(far_key, (size,), dtype)) % 1)
-
-        def hope(unit: Array) -> Array:
-            x = task.from_unit(unit)
-            bound = task.sign * model.mean(x) + 2 * jnp.sqrt(model.mse(x))
-            return jnp.where(design.is_open(task, unit), bound, -jnp.inf)
-
-        far = pool[jax.lax.top_k(hope(pool), _OUTSIDERS)[1]]
-        hopes = jnp.where(design.used, hope(taken), -jnp.inf)
+        both = jnp.vstack([pool, taken])
+        here = model.at(task.from_unit(both))
+        hopes = task.sign * here.mean + 2 * jnp.sqrt(here.mse)
+        hopes = jnp.where(design.is_open(task, both), hopes, -jnp.inf)
+        far = pool[jax.lax.top_k(hopes[: len(pool)], _OUTSIDERS)[1]]
+        hopes = jnp.where(design.used, hopes[len(pool) :], -jnp.inf)
         tried = taken[jax.lax.top_k(hopes, min(_RIVALS, len(taken)))[1]]
         rivals = task.snapped(jnp.clip(jnp.vstack([best, near, far, tried]), 0, 1))
         return jnp.where(design.is_open(task, rivals)[:, None], rivals, best)
@@ -144,32 +140,11 @@ class ExpectedImprovement(_Optimiser):
         best = jnp.max(jnp.where(design.used, heights, heights[0]))
 
         def score(unit: Array) -> Array:
-            x = task.from_unit(unit)
-            mse = model.mse(x)
+            x, mean, mse, *_ = model.at(task.from_unit(unit))
             sd, ratio = jnp.sqrt(mse), ahead.noise(x) / mse + 1e-12
-            gain = log_loss((best - task.sign * model.mean(x)) / sd)
+            gain = log_gain((best - task.sign * mean) / sd)
             # 1 - sqrt(r / (1 + r)), without the cancellation.
             discount = -jnp.log(1 + ratio + jnp.sqrt(ratio) * jnp.sqrt(1 + ratio))
             return 0.5 * jnp.log(mse / model.variance) + gain + discount
 
         return score
-
-
-def log_expected_gain(a: Float[Array, " k"], b: Float[Array, " k"]) -> Float[Array, ""]:
-    """`log(E[max(a + b Z)] - max(a))`, as a sum over the corners of the lines' upper envelope."""
-    fixed_a, fixed_b = jax.lax.stop_gradient((a, b))
-    lead, steeper = fixed_a[:, None] - fixed_a, fixed_b - fixed_b[:, None]
-    # Lines that differ by rounding alone are one line.
-    level = jnp.abs(steeper) <= 16 * jnp.finfo(b.dtype).eps * jnp.abs(fixed_b).max()
-    crossing = lead / jnp.where(level, 1, steeper)
-    overtaken = jnp.where(~level & (steeper > 0), crossing, jnp.inf)
-    overtakes = jnp.where(~level & (steeper < 0), crossing, -jnp.inf)
-    beneath = level & ((lead < 0) | ((lead == 0) & np.tri(len(a), k=-1, dtype=bool)))
-    end = overtaken.min(axis=1)
-    on_top = (overtakes.max(axis=1) < end) & ~beneath.any(axis=1)
-    # Each line on the envelope hands over to the next steeper one that is.
-    following = jnp.argmin(jnp.where(on_top & ~level & (steeper > 0), fixed_b, jnp.inf), axis=1)
-    corner = on_top & (end < jnp.inf) & (fixed_b[following] > fixed_b)
-    turn = jnp.where(corner, b[following] - b, 1)
-    distance = jnp.minimum(jnp.abs(a - a[following]) / turn, 1e4)
-    return logsumexp(jnp.where(corner, jnp.log(turn) + log_loss(distance), _NOTHING))

@@ -66,8 +66,9 @@ class ReplicateOrExplore(Sequential):
         score, taken = log_fall(task, self.look_ahead(task, design)), task.to_unit(design.x)
         new = self.search(task, design, score, key)
         repeatable = design.used & (design.gap_to_abandoned(taken) > SAME_POINT**2)
-        falls = jnp.where(repeatable, score(taken), -jnp.inf)
-        worthwhile = score(new[None])[0] > falls.max() + jnp.log1p(self.tolerance)
+        scores = score(jnp.vstack([new, taken]))
+        falls = jnp.where(repeatable, scores[1:], -jnp.inf)
+        worthwhile = scores[0] > falls.max() + jnp.log1p(self.tolerance)
         room = design.used.sum() < self.points
         return jnp.where((worthwhile & room) | ~repeatable.any(), new, taken[jnp.argmax(falls)])
 
@@ -76,11 +77,11 @@ def log_fall(task: SurfaceTask, ahead: Lookahead) -> Score:
     """The log of the fall in the mean MSE over the box, in units of the kernel's variance."""
     model, size = ahead.model, len(task.bounds)
     nodes = jnp.asarray(scattered(128 * min(size, 4), size), task.bounds.dtype)
-    covariance = model.covariance_with(task.from_unit(task.snapped(nodes)))
+    everywhere = model.at(task.from_unit(task.snapped(nodes)))
 
     def score(unit: Array) -> Array:
-        x = task.from_unit(unit)
-        squares = jnp.mean((covariance(x) / model.variance) ** 2, axis=1) + 1e-30
-        return jnp.log(squares) - jnp.log((model.mse(x) + ahead.noise(x)) / model.variance)
+        here = model.at(task.from_unit(unit))
+        squares = jnp.mean((model.between(here, everywhere) / model.variance) ** 2, axis=1) + 1e-30
+        return jnp.log(squares) - jnp.log((here.mse + ahead.noise(here.x)) / model.variance)
 
     return score

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from rsjax.kriging.compiling import least, once, total
 from rsjax.kriging.kernels import squared_distance
 from rsjax.kriging.policies.layouts import scattered
 from rsjax.numerics import random
@@ -20,7 +21,7 @@ def squared_gap(
 ) -> Float[Array, " m"]:
     """The squared distance from each point to the nearest used one, within the cube."""
     squared = squared_distance(x[:, None], taken, jnp.ones((), x.dtype))
-    return jnp.min(jnp.where(used, squared, x.shape[1]), axis=1)
+    return least(jnp.where(used, squared, x.shape[1]))
 
 
 def maximise(
@@ -46,7 +47,7 @@ def maximise(
         is_open: Which rows of points may be chosen, unless none may.
     """
     count, size = taken.shape
-    spacing = jnp.maximum(used.sum(), 1).astype(taken.dtype) ** (-1 / size)
+    spacing = jnp.maximum(total(used), 1).astype(taken.dtype) ** (-1 / size)
     separation = 0.99 * min(1e-3, 0.25 / count)
 
     def allowed(x: Array, values: Array) -> Array:
@@ -66,7 +67,7 @@ def maximise(
         peaks = jnp.where((values > heights)[:, None], x, peaks)
         return jnp.clip(x + strides, 0, 1), strides, peaks, jnp.maximum(values, heights)
 
-    candidates = snap(_candidates(taken, spacing, key, apart))
+    candidates = once(snap(_candidates(taken, spacing, key, apart)))
     heights, best = jax.lax.top_k(allowed(candidates, score(candidates)), _CLIMBERS)
     starts = candidates[best]
     strides = jnp.full_like(starts, 0.5 * len(candidates) ** (-1 / size))
@@ -88,7 +89,7 @@ def _candidates(
     if size == 1:
         line = np.linspace(0, 1, (1000 if apart else 250) * -(-count // 250) + 1)[:, None]
         return jnp.vstack([jnp.asarray(line, dtype), repeats])
-    shift_key, near_key = jax.random.split(key)
+    shift_key, near_key = key, random.sibling(key)
     pool = jnp.asarray(scattered(_CANDIDATES, size), dtype)
     # Stretched and clipped, so that faces and corners are among the candidates.
     spread = 1.1 * ((pool + random.uniform(shift_key, (size,), dtype)) % 1) - 0.05
