@@ -1,15 +1,20 @@
 """Maximum-likelihood and Bayesian fits. Most have at most 32 points, and so share one program."""
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import tinygp
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from examples import kriging_queue
 from rsjax.kriging import Gaussian, Matern52, StochasticKriging, fit, fit_bayesian
+from rsjax.kriging.kernels import gram
+from rsjax.kriging.model.data import Data
+from rsjax.kriging.model.loosening import loosened
 
 RNG = np.random.default_rng(1)
 X, NEW = np.linspace(0, 1, 14), np.linspace(0, 1, 100)
@@ -20,10 +25,15 @@ Y = np.sin(6 * X) + RNG.normal(0, 0.1, 14)
 def test_a_large_fit_reaches_the_likelihood_of_scikit_learn():
     x = RNG.random((400, 2))
     y = np.sin(9 * x[:, 0]) + x[:, 1] + RNG.normal(0, 0.2, 400)
-    model = fit(x, y, trend="zero")
+
+    @jax.jit  # The doubt, which is not needed here, is then not compiled.
+    def hyperparameters(y):
+        model = fit(x, y, trend="zero")
+        return jnp.hstack([model.kernel.variance, model.kernel.lengthscale, model.noise[0]])
+
     start = kernels.ConstantKernel() * kernels.Matern([1, 1], nu=2.5) + kernels.WhiteKernel(0.1)
     theirs = GaussianProcessRegressor(start).fit(x, y)
-    found = np.log([model.kernel.variance, *model.kernel.lengthscale, model.noise[0]])
+    found = np.log(hyperparameters(y))
     assert theirs.log_marginal_likelihood(found) > theirs.log_marginal_likelihood() - 0.1
 
 
@@ -93,6 +103,17 @@ def test_few_points_leave_doubt_that_covariance_and_draws_share():
     np.testing.assert_allclose(np.diag(model.covariance(NEW)), mse, rtol=1e-3)
 
 
+def test_a_loosened_kernel_is_a_blend_on_stretched_axes(x64):
+    x, (rate, odds) = np.array([-0.5, 0, 0.2, 0.7, 1, 1.3]), (1.5, 0.8)
+    inside = np.clip(x, 0, 1)
+    moved = np.expm1(rate * (inside - 0.5)) / rate + np.exp(rate * (inside - 0.5)) * (x - inside)
+    share = expit(odds)
+    blend = (1 - share) * kernels.Matern(0.4, nu=2.5) + share * kernels.RBF(0.4 * 0.6**0.5)
+    kernel = loosened(Matern52(0.4, 2.0), np.array([rate, odds]), Data(X[:, None], Y, 0 * Y))
+    found = eqx.filter_jit(gram)(kernel, x[:, None], x[:, None])
+    np.testing.assert_allclose(found, 2 * blend(moved[:, None]), rtol=1e-6)
+
+
 def test_columns_are_matched_by_name():
     x = pd.DataFrame({"load": X, "buffer": X[::-1] ** 2})
     model = StochasticKriging(x, Y, 0.01, kernel=Matern52([0.3, 1.0]))
@@ -140,8 +161,9 @@ def test_a_tinygp_kernel_is_fitted_under_jit_like_the_built_in_one(x64):
 def test_intervals_cover_a_simulated_queue(kernel):
     runs = [kriging_queue.simulate(key, 5000) for key in jax.random.split(jax.random.key(0), 16)]
     models = [fit(kriging_queue.LOADS, outputs, kernel=kernel) for outputs in runs]
-    shares = [np.mean(kriging_queue.covered(model)) for model in models]
-    assert abs(np.mean(shares) - 0.95) < 4 * np.std(shares, ddof=1) / 4
+    hits = np.array([kriging_queue.covered(model) for model in models])
+    for shares in (hits.mean(axis=1), hits[:, -10:].mean(axis=1)):
+        assert abs(np.mean(shares) - 0.95) < 4 * np.std(shares, ddof=1) / 4
     assert models[0].noise[-1] > 100 * models[0].noise[0]
 
 

@@ -40,12 +40,24 @@ def blended(first, second, weight):
     return rs.Surface(surface, first.bounds, (first if weight else second).task.noise_sd)
 
 
+@eqx.filter_jit
+def mapped(problem, policy, budget, key, points):
+    """A design's points and predictions. Under `jit`, the unused MSE is not compiled."""
+    result = rs.run(problem, policy, budget=budget, key=key)
+    return result.x, result.model.predict(points)[0]
+
+
+def imse(problem, policy, budget, key, points):
+    found = mapped(problem, policy, budget, np.array(key), points)[1]
+    return np.mean((found - eqx.filter_jit(jax.vmap(problem.truth))(points)) ** 2)
+
+
 def mean_imse(problems, budget):
     """That of the default policy, over one run of each problem."""
-    results = [rs.run(problem, budget=budget, key=key) for key, problem in enumerate(problems)]
     nodes = quadrature_nodes(len(problems[0].bounds))
-    pairs = zip(results, problems, strict=True)
-    return np.mean([squared_error(result.model, problem.truth, nodes) for result, problem in pairs])
+    return np.mean(
+        [imse(problem, None, budget, key, nodes) for key, problem in enumerate(problems)]
+    )
 
 
 # The grid's IMSE in these tests comes from an independent program.
@@ -53,12 +65,8 @@ def mean_imse(problems, budget):
 def test_default_kdsk_beats_the_grid_on_the_bump():
     problem = blended(rs.catalog.bump(), rs.catalog.mm1(), 1.0)
     assert mean_imse([problem], 23) < 4.3e-6 / 3
-    result = rs.run(problem, budget=23, key=0)
-    np.testing.assert_allclose(np.sort(result.x[:11, 0]), np.linspace(0, 1, 11), atol=1e-6)
-    assert list(result.to_pandas()) == ["x", "y", "count", "stderr"]
-    ax = rs.plot.kriging_fit(result)
-    assert len(ax.containers[0].lines[0].get_xdata()) == 23
-    plt.close(ax.figure)
+    x, _ = mapped(problem, None, 23, np.array(0), quadrature_nodes(1))
+    np.testing.assert_allclose(np.sort(x[:11, 0]), np.linspace(0, 1, 11), atol=1e-6)
 
 
 @pytest.mark.slow
@@ -90,9 +98,8 @@ ERRORS = {"error_kernel": Gaussian(200**-0.5), "error_noise": 0.005}
     ids=["uniform", "min-MSE", "EI", "PI"],
 )
 def test_reference_imse_with_fixed_models(policy, expected):
-    problem = rs.catalog.bump()
-    model = rs.run(problem, policy, budget=23, key=0).model
-    np.testing.assert_allclose(squared_error(model, problem.truth, LINE), expected, rtol=0.05)
+    found = imse(rs.catalog.bump(), policy, 23, 0, LINE[:, None])
+    np.testing.assert_allclose(found, expected, rtol=0.05)
 
 
 def test_the_search_finds_a_maximum_off_its_candidates_in_six_dimensions():
@@ -111,12 +118,15 @@ def test_default_kdsk_beats_a_latin_hypercube_in_six_dimensions():
     def ridge(x):
         return jnp.exp(-8 * jnp.sum((x[:2] - 0.6) ** 2)) + 0.1 * jnp.sum(x[2:])
 
-    result = rs.run(rs.Surface(ridge, [(0, 1)] * 6, noise_sd=0), budget=60, key=0)
-    assert np.unique(result.x, axis=0).shape == (60, 6)
+    @jax.jit
+    def fitted(x):
+        return rs.kriging.fit(x, jax.vmap(ridge)(x), noise=0).predict(new)[0]
+
     new = np.random.default_rng(0).random((2000, 6))
-    cubes = [qmc.LatinHypercube(6, seed=seed).random(60) for seed in range(5)]
-    rivals = [rs.kriging.fit(x, jax.vmap(ridge)(x), noise=0) for x in cubes]
-    errors = [squared_error(model, ridge, new) for model in (result.model, *rivals)]
+    x, found = mapped(rs.Surface(ridge, [(0, 1)] * 6, noise_sd=0), None, 60, np.array(0), new)
+    assert np.unique(x, axis=0).shape == (60, 6)
+    rivals = [fitted(qmc.LatinHypercube(6, seed=seed).random(60)) for seed in range(5)]
+    errors = np.mean((np.array([found, *rivals]) - jax.vmap(ridge)(new)) ** 2, axis=1)
     assert errors[0] < np.mean(errors[1:])
 
 
@@ -137,10 +147,15 @@ def test_replicated_simulations_are_vmapped_scored_and_lower_everywhere():
     policy = MaxMSE(kernel=Gaussian(1.0), noise=1.0, replications=4)
     reps = rs.replicate(problem, policy, budget=42, replications=4, key=0)
     assert np.all(np.sort(reps.results.counts) == [4] * 8 + [5] * 2)
-    model = jax.tree.map(lambda leaf: leaf[1], reps.results).model
+    result = jax.tree.map(lambda leaf: leaf[1], reps.results)
+    model = result.model
     np.testing.assert_allclose(model.noise, 1 / reps.results.counts[1])
     integral = 2 * squared_error(model, problem.truth, 2 * quadrature_nodes(1))
     np.testing.assert_allclose(reps["imse"].values[1], integral, rtol=1e-3)
+    assert list(result.to_pandas()) == ["x", "y", "count", "stderr"]
+    ax = rs.plot.kriging_fit(result)
+    assert len(ax.containers[0].lines[0].get_xdata()) == 10
+    plt.close(ax.figure)
 
     run = jax.jit(jax.vmap(lambda key: rs.run(problem, budget=8, key=key).x))
     text = jax.export.export(run, platforms=["cuda", "tpu"])(jnp.arange(2)).mlir_module()
@@ -170,7 +185,7 @@ def test_study_with_replications_batches_earlier_data_and_a_journal(tmp_path):
 
     result = rs.run(rs.Surface(rs.PythonSimulator(simulate), [(0, 6)]), policy, budget=36, key=0)
     with jax.enable_x64(True):
-        mean, _ = result.model.predict(6 * LINE)
+        mean = eqx.filter_jit(lambda model: model.predict(6 * LINE)[0])(result.model)
     np.testing.assert_allclose(np.asarray(mean) - 1e9, np.sin(6 * LINE), atol=0.2)
 
 

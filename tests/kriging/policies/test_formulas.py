@@ -8,7 +8,15 @@ import pytest
 from scipy import stats
 
 import rsjax as rs
-from rsjax.kriging import KDSK, Gaussian, MaxMSE, SpaceFilling
+from rsjax.kriging import (
+    KDSK,
+    ExpectedImprovement,
+    Gaussian,
+    KnowledgeGradient,
+    MaxMSE,
+    ReplicateOrExplore,
+    SpaceFilling,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -25,12 +33,26 @@ def kriged(x, y, at, lengthscale):
     return y @ weights, np.sqrt(1 - np.sum(weights * kernel(x, at), axis=0))
 
 
-@eqx.filter_jit
-def next_point(policy):
-    task = jax.tree.map(jnp.asarray, rs.Surface(jnp.sum, [(0.0, 1.0)]).task)
+def covariance(a, b):
+    """That of the main model's errors."""
+
+    def kernel(a, b):
+        return np.exp(-((np.subtract.outer(a, b) / 0.2) ** 2) / 2)
+
+    weights = np.linalg.solve(kernel(X, X) + 0.01 * np.eye(len(X)), kernel(X, b))
+    return kernel(a, b) - kernel(a, X) @ weights
+
+
+def told(policy, goal):
+    task = jax.tree.map(jnp.asarray, rs.Surface(jnp.sum, [(0.0, 1.0)], goal=goal).task)
     first = policy.start(task, 6, jax.random.key(0))
     design, _ = jax.lax.scan(lambda s, row: (policy.tell(task, s, *row), 0), first, (X[:, None], Y))
-    return policy.ask(task, design, jax.random.key(1))[0]
+    return task, design
+
+
+@eqx.filter_jit
+def next_point(policy):
+    return policy.ask(*told(policy, "fit"), jax.random.key(1))[0]
 
 
 def test_space_filling_takes_the_grid_point_farthest_from_the_design():
@@ -55,3 +77,55 @@ def test_kdsk(acquisition):
     }[acquisition]
     policy = KDSK(acquisition, n0=5, error_kernel=Gaussian(0.12), error_noise=0.01, **MODEL)
     assert next_point(policy) == pytest.approx(LINE[np.argmax(criterion)], abs=0.002)
+
+
+def test_replicate_or_explore():
+    nodes = np.linspace(0, 1, 401)
+
+    def fall(x):
+        return np.mean(covariance(nodes, x) ** 2, axis=0) / (kriged(X, Y, x, 0.2)[1] ** 2 + 0.01)
+
+    ratio = fall(LINE).max() / fall(X).max()
+    new, again = (
+        next_point(ReplicateOrExplore(share * ratio - 1, n0=5, **MODEL)) for share in (0.9, 1.1)
+    )
+    assert new == pytest.approx(LINE[np.argmax(fall(LINE))], abs=0.005)
+    assert again == X[np.argmax(fall(X))]
+
+
+def test_knowledge_gradient():
+    policy, key = KnowledgeGradient(n0=5, **MODEL), jax.random.key(1)
+    new, z = np.array([0.38, 0.45, 0.55, 0.62]), np.linspace(-9, 9, 20001)
+
+    @jax.jit
+    def found():
+        task, design = told(policy, "minimize")
+        ahead = policy.look_ahead(task, design)
+        logs = policy.criterion(task, design, ahead, key)(new[:, None])
+        return jnp.exp(logs), policy._rivals(task, design, ahead.model, key)[:, 0]
+
+    def gain(x, others):
+        at = np.r_[others, x]
+        mean, sd = kriged(X, Y, at, 0.2)
+        moves = covariance(at, at[-1:]) / np.sqrt(sd[-1] ** 2 + 0.01) * z
+        falls = mean.min() - np.min(mean[:, None] + moves, axis=0)
+        return np.trapezoid(falls * stats.norm.pdf(z), z)
+
+    values, rivals = found()
+    np.testing.assert_allclose(values, [gain(x, rivals) for x in new], rtol=1e-4)
+    # The rivals stand for the whole line.
+    np.testing.assert_allclose(values, [gain(x, LINE[::5]) for x in new], rtol=0.15)
+
+
+def test_expected_improvement():
+    policy, new = ExpectedImprovement(n0=5, **MODEL), np.array([0.38, 0.45, 0.55, 0.62])
+
+    @jax.jit
+    def found():
+        task, design = told(policy, "minimize")
+        return policy.criterion(task, design, policy.look_ahead(task, design), None)(new[:, None])
+
+    best = kriged(X, Y, X, 0.2)[0].min()
+    for mean, sd, value in zip(*kriged(X, Y, new, 0.2), np.exp(found()), strict=True):
+        gain = stats.norm(mean, sd).expect(lambda y: best - y, ub=best)
+        assert value == pytest.approx(gain * (1 - (0.01 / (sd**2 + 0.01)) ** 0.5), rel=1e-4)

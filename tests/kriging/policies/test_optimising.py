@@ -11,7 +11,6 @@ from scipy import stats
 
 import rsjax as rs
 from rsjax.kriging import (
-    ExpectedImprovement,
     Gaussian,
     KnowledgeGradient,
     ReplicateOrExplore,
@@ -20,7 +19,7 @@ from rsjax.kriging import (
 )
 from rsjax.kriging.model.posterior import Posterior
 from rsjax.kriging.policies.base import Lookahead
-from rsjax.kriging.policies.optimising import log_expected_gain
+from rsjax.kriging.policies.gains import log_expected_gain, log_gain
 from rsjax.kriging.policies.replicating import log_fall
 
 FIXED = {"kernel": Gaussian(0.3), "noise": 0.01}
@@ -40,7 +39,13 @@ def test_the_expected_gain_agrees_with_quadrature(x64):
     assert np.all((values > -1e9) & np.isfinite(slopes).all(axis=1) & slopes.any(axis=1))
 
 
-def test_the_criteria_agree_with_refitting(x64):
+def test_the_slope_of_the_log_gain_agrees_with_differences(x64):
+    z = np.array([-30, -2, 0, 1, 3.9, 4.1, 5.9, 6.1, 20, 1e3])
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(log_gain)))(np.r_[z, z - 1e-4, z + 1e-4])
+    np.testing.assert_allclose(slope[:10], (value[20:] - value[10:20]) / 2e-4, rtol=1e-5)
+
+
+def test_the_fall_in_the_mse_agrees_with_refitting(x64):
     task = rs.Surface(rs.External(), [(0, 1)], goal="minimize").task
     model = StochasticKriging(X, Y, 0.01, kernel=Gaussian(0.3), trend="zero")
     posterior = eqx.filter_jit(Posterior.of)(model.kernel, model.trend, model._data)
@@ -55,16 +60,6 @@ def test_the_criteria_agree_with_refitting(x64):
         )
         expected = np.mean(model.predict(nodes)[1] - after.predict(nodes)[1])
         np.testing.assert_allclose(np.exp(fall), expected, rtol=0.03)
-
-    policy = ExpectedImprovement()
-    design = policy.start(task, 4, jax.random.key(0))
-    design = design._replace(x=X[:, None], claimed=np.ones(4, int))
-    found = eqx.filter_jit(lambda it: policy.criterion(task, design, it, None)(new))(ahead)
-    best = model.predict(X)[0].min()
-    for mean, mse, value in zip(*model.predict(new), found, strict=True):
-        gain = stats.norm(mean, mse**0.5).expect(lambda y: float(best) - y, ub=float(best))
-        expected = gain * (1 - (0.04 / (mse + 0.04)) ** 0.5)
-        np.testing.assert_allclose(np.exp(value), expected, rtol=1e-4)
 
 
 def test_a_study_keeps_out_of_a_region_that_fails_and_settles_rounded_points():
@@ -108,18 +103,25 @@ def bowl(x):
 @pytest.mark.slow
 def test_the_default_halves_the_regret_of_a_space_filling_design():
     problem = rs.Surface(bowl, [(0, 4), (0, 9)], 0.05, goal="minimize", integer=[1])
-    runs, spread = (
-        rs.replicate(problem, policy, budget=36, replications=12, key=0)
-        for policy in (None, SpaceFilling("latin"))
-    )
+    runs = rs.replicate(problem, budget=36, replications=12, key=0)
+    spread = jax.jit(lambda key: rs.run(problem, SpaceFilling("latin"), budget=36, key=key).best)
+    rivals = np.array([spread(key) for key in range(12)])
     results, line = runs.results, np.linspace(0, 4, 4001)
     truths = jax.vmap(bowl)(results.best)
     least = np.min(np.sin(3 * line) * line) + 0.05 * 0.2**2
     np.testing.assert_allclose(runs["regret"].values, truths - least, atol=1e-4)
-    assert np.mean(runs["regret"].values) < np.mean(spread["regret"].values) / 2
+    assert np.mean(runs["regret"].values) < np.mean(jax.vmap(bowl)(rivals) - least) / 2
     assert np.all(results.x[..., 1] % 1 == 0)
     assert np.all(results.best[:, 1] % 1 == 0)
     assert np.all(np.abs(results.value - truths) < 4 * results.stderr)
+
+    result = jax.tree.map(lambda leaf: leaf[0], results)
+    surface, noise, replications = rs.plot.kriging_surface(result)
+    np.testing.assert_array_equal(surface.lines[-1].get_xydata()[0], result.best)
+    assert noise.collections[0].zmax == pytest.approx(0.05, rel=1e-3)
+    np.testing.assert_array_equal(replications.collections[0].get_offsets(), result.x)
+    np.testing.assert_array_equal(replications.collections[0].get_array(), result.counts)
+    plt.close(surface.figure)
 
 
 @pytest.mark.slow
@@ -128,10 +130,29 @@ def test_replications_gather_where_the_noise_is():
         return 0.05 + x[0] ** 2
 
     problem = rs.Surface(lambda x: jnp.sin(6 * x[0]), [(0, 1)], sd)
-    result = rs.run(problem, ReplicateOrExplore(points=40, kernel=Gaussian(0.3)), budget=300, key=0)
-    assert len(result.x) <= 40
-    assert result.counts.sum() == 300
-    assert result.counts[result.x[:, 0] > 0.5].sum() > 2 * result.counts[result.x[:, 0] < 0.5].sum()
+
+    @jax.jit
+    def design():
+        policy = ReplicateOrExplore(points=40, kernel=Gaussian(0.3))
+        result = rs.run(problem, policy, budget=300, key=0)
+        return result.x[:, 0], result.counts
+
+    x, counts = map(np.asarray, design())
+    assert len(x) <= 40
+    assert counts.sum() == 300
+    assert counts[x > 0.5].sum() > 2 * counts[x < 0.5].sum()
+
+
+def test_a_family_gives_the_utility_at_each_point():
+    source = rs.JaxSimulator(lambda key, x: (1 + x[0]) * jax.random.exponential(key))
+
+    def estimates(**model):
+        policy = SpaceFilling(kernel=Gaussian(0.3), replications=30, noise=model.pop("noise", None))
+        return rs.run(rs.Surface(source, [(0, 1)], **model), policy, budget=120, key=0).y
+
+    quantile = {"utility": rs.utilities.Quantile(0.95), "family": dist.Exponential}
+    found, means = jax.jit(lambda: (estimates(**quantile), estimates(noise=1.0)))()
+    np.testing.assert_allclose(found, stats.expon(scale=means).ppf(0.95), rtol=1e-4)
 
 
 @pytest.mark.slow
