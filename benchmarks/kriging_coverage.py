@@ -1,10 +1,10 @@
 """How often `fit`'s 95% intervals cover under uneven noise, and its error and time beside hetGPy.
 
-Each row averages over data sets. Both libraries fit a Matern-5/2 kernel with a lengthscale a
-dimension, in float64, with their default searches. The error is the RMSE against the true surface.
-Times are CPU seconds for one fit, once compiled.
+Each row averages over data sets, and the comparison over the first of them. Both libraries fit a
+Matern-5/2 kernel with a lengthscale a dimension, in float64, with their default searches. The error
+is the RMSE against the true surface. Times are CPU seconds for one fit, once compiled.
 
-    python benchmarks/kriging_coverage.py [--sets 40] [--rival-sets 8] [--cases sine hill]
+    python benchmarks/kriging_coverage.py [--sets 60] [--rival-sets 30] [--cases sine hill]
 """
 
 import argparse
@@ -27,6 +27,18 @@ CASES = {
         1,
         lambda x: (6 * x[:, 0] - 2) ** 2 * np.sin(12 * x[:, 0] - 4),
         lambda x: 1.1 + np.sin(2 * np.pi * x[:, 0]),
+    ),
+    "damped wave": (
+        25,
+        1,
+        lambda x: np.exp(-2 * x[:, 0]) * np.cos(11 * x[:, 0]),
+        lambda x: 0.04 + 0.25 * np.sin(np.pi * x[:, 0]) ** 2,
+    ),
+    "ridge": (
+        50,
+        2,
+        lambda x: np.tanh(4 * (x[:, 0] + x[:, 1] - 1)) + 0.5 * x[:, 0] ** 2,
+        lambda x: 0.06 * np.exp(2 * x[:, 1]),
     ),
     "hill": (
         60,
@@ -75,10 +87,10 @@ def scores(mean, mse, noise, truth, fresh):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=40)
-    parser.add_argument("--rival-sets", type=int, default=8)
-    parser.add_argument("--cases", nargs="+", default=["sine", "Forrester"], choices=list(CASES))
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--sets", type=int, default=60)
+    parser.add_argument("--rival-sets", type=int, default=30)
+    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
+    parser.add_argument("--first-seed", type=int, default=2000)
     options = parser.parse_args()
     header = ["surface", "replications", "covers the surface", "covers a new output"]
     header += ["hetGPy covers the surface", "RMSE / hetGPy's", "fit, s", "hetGPy's fit, s"]
@@ -93,8 +105,10 @@ def main():
             seconds = f"{np.median(own[:, 3]):.3f}"
             if options.rival_sets:
                 rival = np.array([theirs(*data) for data in sets[: options.rival_sets]])
-                ratio = own[: len(rival), 2].mean() / rival[:, 2].mean()
-                cells += [f"{rival[:, 0].mean():.2f}", f"{ratio:.2f}", seconds]
+                errors = own[: len(rival), 2] / rival[:, 2].mean(), rival[:, 2] / rival[:, 2].mean()
+                ratio = errors[0].mean()
+                stderr = np.std(errors[0] - ratio * errors[1], ddof=1) / len(rival) ** 0.5
+                cells += [f"{rival[:, 0].mean():.2f}", f"{ratio:.2f} ± {stderr:.2f}", seconds]
                 cells += [f"{np.median(rival[:, 3]):.3f}"]
             else:
                 cells += ["", "", seconds, ""]

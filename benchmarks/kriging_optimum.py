@@ -151,12 +151,13 @@ def with_skopt(case, seed):
 def main():
     methods = {name: with_rsjax(policy) for name, policy in POLICIES.items()}
     methods["scikit-optimize"] = with_skopt
+    usual = [name for name in methods if name != "ExpectedImprovement"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--rival-runs", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--problems", nargs="+", default=list(CASES), choices=list(CASES))
-    parser.add_argument("--methods", nargs="+", default=list(methods), choices=list(methods))
+    parser.add_argument("--methods", nargs="+", default=usual, choices=list(methods))
     options = parser.parse_args()
     header = ["problem", "budget", "method", "runs", "mean regret", "median", "a step, s"]
     print("| " + " | ".join(header) + " |\n" + "| --- " * len(header) + "|")

@@ -49,7 +49,7 @@ def mapped(problem, policy, budget, key, points):
 
 def imse(problem, policy, budget, key, points):
     found = mapped(problem, policy, budget, np.array(key), points)[1]
-    return np.mean((found - eqx.filter_jit(jax.vmap(problem.truth))(points)) ** 2)
+    return np.mean((found - jax.vmap(problem.truth)(points)) ** 2)
 
 
 def mean_imse(problems, budget):
