@@ -157,10 +157,12 @@ def propagate(
         return of_vector(vector + times(root, z))
 
     origin = jnp.zeros_like(vector)
-    variance = jnp.sum(jax.grad(of_noise)(origin) ** 2)
-    if count is not None:
-        curvature = jnp.sum(jax.hessian(of_noise)(origin) ** 2) / (2 * count)
-        variance += jnp.where(jnp.isfinite(curvature), curvature, 0)
+    if count is None:
+        variance = jnp.sum(jax.grad(of_noise)(origin) ** 2)
+    else:  # One pass gives both derivatives, so a costly utility is compiled once.
+        hessian, slopes = jax.jacfwd(lambda z: (jax.grad(of_noise)(z),) * 2, has_aux=True)(origin)
+        curvature = jnp.sum(hessian**2) / (2 * count)
+        variance = jnp.sum(slopes**2) + jnp.where(jnp.isfinite(curvature), curvature, 0)
     if checked_at is not None:
         step = 2 * jax.lax.rsqrt(jnp.asarray(checked_at, vector.dtype))
         axes = jnp.eye(len(vector), dtype=vector.dtype)

@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import digamma, polygamma
 from jaxtyping import Array, Float
 from numpyro.distributions.transforms import biject_to
 
 from rsjax.numerics.arrays import float_dtype
+from rsjax.numerics.stirling import digamma_gap, log_peak
 
 _DISCRETE_ATOMS = 2048
+# A gamma variable is never this many powers of e above its mean, and squares still exist there.
+_FARTHEST = 16.0
 
 
 class Line(NamedTuple):
@@ -42,6 +44,39 @@ class Line(NamedTuple):
         return (raw + jnp.log(self.width)).astype(self.center.dtype)
 
 
+class GammaLine(NamedTuple):
+    """A `Line` for a gamma distribution, in closed form. Its points move with the parameters."""
+
+    shape: Float[Array, ""]
+    mean: Float[Array, ""]
+    width: Float[Array, ""]
+    log_height: Float[Array, ""]
+
+    @classmethod
+    def of(cls, distribution: dist.Gamma) -> "GammaLine":
+        """The line with its centre at the mode of the log."""
+        dtype = float_dtype(distribution)
+        shape, rate = (
+            jnp.asarray(x, dtype) for x in (distribution.concentration, distribution.rate)
+        )
+        width = jax.lax.stop_gradient(_log_spread(shape))
+        return cls(shape, shape / rate, width, log_peak(shape) + jnp.log(width))
+
+    def value(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The point of the support at `z`."""
+        return self.mean * jnp.exp(jnp.minimum(self.width * z, _FARTHEST))
+
+    def log_density(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The log density of `z`."""
+        step = jnp.minimum(self.width * z, _FARTHEST)
+        return self.log_height + self.shape * (step - jnp.expm1(step))
+
+
+def _log_spread(shape: Array) -> Array:
+    """The standard deviation of a gamma variable's log, to within 4%."""
+    return jnp.sqrt(1 / shape**2 + 1 / (shape + 0.5))
+
+
 def _log_density(distribution: Any, x: Array) -> Array:
     transform = biject_to(distribution.support)
     y = transform(x)
@@ -55,7 +90,7 @@ def standardise(distribution: Any) -> Line:
     dtype = float_dtype(frozen)
     if type(frozen) is dist.Gamma:
         shape = frozen.concentration
-        center, width = digamma(shape) - jnp.log(frozen.rate), jnp.sqrt(polygamma(1, shape))
+        center, width = jnp.log(shape / frozen.rate) - digamma_gap(shape), _log_spread(shape)
     else:
         center, width = _search(frozen, dtype)
     return Line(distribution, center.astype(dtype), width.astype(dtype))
@@ -100,7 +135,7 @@ def _discrete_atoms(distribution: Any) -> tuple[Array, Array]:
     return values, jax.nn.log_softmax(jnp.where(inside, distribution.log_prob(values), -jnp.inf))
 
 
-def tail_rule(line: Line, z: Float[Array, ""], side: Array) -> tuple[Array, Array]:
+def tail_rule(line: Line | GammaLine, z: Float[Array, ""], side: Array) -> tuple[Array, Array]:
     """Points and log weights for the integral from `z` outwards; `side` is -1 or 1."""
     # A double-exponential rule: as accurate for normal tails as for power laws.
     t, step = np.linspace(-3.4, 6.6, 64, retstep=True)

@@ -14,7 +14,7 @@ from rsjax.numerics.arrays import float_dtype
 from rsjax.numerics.normal import log_pdf
 from rsjax.numerics.roots import increasing_root
 from rsjax.stats.empirical.observed import FreeForm, weighted_mean
-from rsjax.stats.quadrature import Line, atoms, standardise, tail_rule
+from rsjax.stats.quadrature import GammaLine, Line, atoms, standardise, tail_rule
 
 Scalar = Float[Array, ""]
 
@@ -57,7 +57,7 @@ def quantile(y: Any, level: Any) -> Scalar:
             return type(y).icdf(y, level)
         except (NotImplementedError, ImportError):
             pass
-    line = standardise(y)
+    line = _line(y)
     return line.value(_standard_quantile(line, level))
 
 
@@ -78,7 +78,7 @@ def tail_mean(y: Any, level: Any) -> Scalar:
         cut = quantile(y, level)
         shortfall = _shortfall(y, cut)
         return cut + jnp.where(side > 0, shortfall + y.mean - cut, -shortfall) / mass
-    line = standardise(y)
+    line = _line(y)
     values, log_weights = tail_rule(line, _standard_quantile(line, level), side)
     return jnp.sum(values * jax.nn.softmax(log_weights))
 
@@ -112,13 +112,19 @@ def _tail(level: Scalar) -> tuple[Scalar, Scalar]:
     return jnp.where(upper, 1, -1).astype(level.dtype), jnp.where(upper, 1 - level, level)
 
 
-def _standard_quantile(line: Line, level: Scalar) -> Scalar:
+def _line(y: dist.Distribution) -> Line | GammaLine:
+    return GammaLine.of(y) if type(y) is dist.Gamma else standardise(y)
+
+
+def _standard_quantile(line: Line | GammaLine, level: Scalar) -> Scalar:
     side, mass = _tail(level)
 
     def excess(z: Scalar) -> Scalar:
         return side * (jnp.log(mass) - logsumexp(tail_rule(line, z, side)[1]))
 
-    return increasing_root(excess, jnp.clip(ndtri(level), -1, 1), jnp.ones_like(level))
+    # The logistic's quantile is as good a start as the normal's, and far less to compile.
+    start = jnp.clip(0.6 * jnp.log(level / (1 - level)), -1, 1)
+    return increasing_root(excess, start, jnp.ones_like(level))
 
 
 def _poisson_quantile(rate: Scalar, level: Scalar) -> Scalar:

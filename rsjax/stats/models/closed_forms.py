@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax.scipy.special import digamma, polygamma
 from jaxtyping import Array, Bool
 
+from rsjax.numerics.stirling import digamma_gap
 from rsjax.stats.distributions import Parameters
 from rsjax.stats.models import posteriors
 from rsjax.stats.models.families import Family, Kinds, Priors, Summary
@@ -180,6 +180,18 @@ class GammaFamily(_RateFamily):
             shape = _gamma_shape(jnp.log1p(moments.offset / origin) - summary.extra)
         return {"concentration": shape, "rate": shape / (origin + moments.offset), **known}
 
+    def covariance_root(self, summary: Summary, estimate: Parameters) -> Array:
+        if len(self.free) == 1:
+            return super().covariance_root(summary, estimate)
+        # The shape is independent of the mean. Inverting the information would cancel that away.
+        shape, rate = estimate["concentration"], estimate["rate"]
+        error = jax.lax.rsqrt(-jax.jvp(digamma_gap, (shape,), (jnp.ones_like(shape),))[1])
+        rows = {
+            "concentration": [error, 0 * error],
+            "rate": [error * rate / shape, rate / jnp.sqrt(shape)],
+        }
+        return jnp.array([rows[name] for name in self.free])
+
     def _evidence(self, summary: Summary, known: Parameters) -> tuple[Array, Array, Any]:
         return known["concentration"] * _count(summary), summary.moments.mean * _count(summary), 0
 
@@ -193,19 +205,21 @@ def _gamma_shape(spread: Array) -> Array:
     """Solve `log a - digamma(a) = spread`, by Minka's start and Newton's method on `1 / a`."""
     spread = jnp.maximum(spread, 100 * jnp.finfo(spread.dtype).eps)  # Constant data.
     start = (3 - spread + jnp.sqrt((spread - 3) ** 2 + 24 * spread)) / (12 * spread)
-    shape = start
-    for _ in range(3):
-        error = jnp.log(shape) - digamma(shape) - spread
-        shape = 1 / (1 / shape + error / (shape - shape**2 * polygamma(1, shape)))
-    # For a large shape the start is within 1 / (36 a^2), and the iteration only adds rounding.
-    return jnp.where(start > jnp.finfo(spread.dtype).eps ** (-1 / 3) / 10, start, shape)
+
+    def refine(_: int, shape: Array) -> Array:
+        gap, slope = jax.jvp(digamma_gap, (shape,), (jnp.ones_like(shape),))
+        return 1 / (1 / shape + (gap - spread) / (shape**2 * slope))
+
+    return jax.lax.fori_loop(0, 3, refine, start)
 
 
 def _inverse_digamma(target: Array) -> Array:
-    x = jnp.where(target >= -2.22, jnp.exp(target) + 0.5, -1 / (target + jnp.euler_gamma))
-    for _ in range(5):
-        x = x - (digamma(x) - target) / polygamma(1, x)
-    return x
+    def refine(_: int, x: Array) -> Array:
+        digamma, slope = jax.jvp(lambda x: jnp.log(x) - digamma_gap(x), (x,), (jnp.ones_like(x),))
+        return x - (digamma - target) / slope
+
+    start = jnp.where(target >= -2.22, jnp.exp(target) + 0.5, -1 / (target + jnp.euler_gamma))
+    return jax.lax.fori_loop(0, 5, refine, start)
 
 
 CLOSED_FORMS: dict[type, type[Family]] = {
