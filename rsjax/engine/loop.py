@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, SupportsInt
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from rsjax.engine.actions import Action
 from rsjax.engine.blocks import BlockPolicy, observe_block
@@ -17,7 +17,7 @@ from rsjax.engine.protocols import Policy, Problem, Result, Trace
 from rsjax.engine.status import ObservationError, Status
 from rsjax.numerics.arrays import cast_floats, put, select, take
 from rsjax.numerics.random import fold_in, substream
-from rsjax.numerics.tracing.control import like
+from rsjax.numerics.tracing.control import in_strides, like
 
 
 class Keys(NamedTuple):
@@ -105,10 +105,13 @@ def play(
     key: PRNGKeyArray,
     checkpoints: Int[Array, " c"] | None = None,
     devices: Sequence[object] = (),
+    stride: int = 1,
+    idle: Bool[Array, ""] | None = None,
 ) -> Outcome:
     """Run one replication to its end, scoring it at each checkpoint on the way.
 
-    `devices` share the observations of a policy that asks for blocks of them.
+    `devices` share the observations of a policy that asks for blocks of them. The loop asks
+    whether to go on once in `stride` steps. An `idle` replication takes no step at all.
     """
     keys = Keys.split(key)
     problem, policy, budget = instantiate(plan, keys)
@@ -168,15 +171,15 @@ def play(
 
     def advance(carry: _Carry, until: Int[Array, ""]) -> _Carry:
         def unfinished(carry: _Carry) -> Array:
+            going = carry.spent < until if idle is None else (carry.spent < until) & ~idle
             # Without `done` the test is the same in every replication, so none needs a mask.
             if type(policy).done is Policy.done:
-                return carry.spent < until
-            healthy = carry.fault.status == Status.OK
-            return (carry.spent < until) & healthy & ~policy.done(task, carry.state)
+                return going
+            return going & (carry.fault.status == Status.OK) & ~policy.done(task, carry.state)
 
         if isinstance(policy, BlockPolicy):
             return jax.lax.while_loop(unfinished, lambda carry: block_step(carry, until), carry)
-        return jax.lax.while_loop(unfinished, step, carry)
+        return in_strides(unfinished, step, carry, stride)
 
     def assess(carry: _Carry) -> tuple[Result, dict[str, Array]]:
         result = conclude(policy, task, carry.state, keys, carry.spent, carry.fault.status)

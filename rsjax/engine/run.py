@@ -1,11 +1,11 @@
 """`run`: one policy, one problem, one result."""
 
 import dataclasses
+import functools
 import os
 from concurrent.futures import Executor
 from typing import Any
 
-import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, UInt32
 
@@ -19,10 +19,11 @@ from rsjax.engine.study.study import StoppingRule, Study
 from rsjax.engine.study.workers import Client, Driver
 from rsjax.numerics.arrays import is_traced, is_transformed
 from rsjax.numerics.random import as_key, key_words
+from rsjax.numerics.tracing.compiling import Compiled
 from rsjax.numerics.tracing.precision import despite_stale_constants
 
 
-@eqx.filter_jit
+@Compiled
 def _play_once(plan: Plan, words: UInt32[Array, "2"], devices: tuple[object, ...]) -> Outcome:
     outcome = play(plan, as_key(words), devices=devices)
     return outcome._replace(result=outcome.result.completed(), metrics={})
@@ -100,7 +101,8 @@ def run(
     plan, _ = make_plan(problem, policy, budget, trace=trace)
     shared = isinstance(plan.policy, BlockPolicy) and not is_transformed((plan, key))
     devices = tuple(jax.local_devices()) if shared else ()
-    outcome = despite_stale_constants(_play_once, plan, key_words(key), devices)
+    play_once = functools.partial(_play_once, brief=problem.narrow)
+    outcome = despite_stale_constants(play_once, plan, key_words(key), devices)
     if not is_traced(outcome):
         raise_on_failure(problem, outcome)
     result = dataclasses.replace(outcome.result, names=problem.source.names)

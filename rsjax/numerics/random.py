@@ -121,9 +121,19 @@ def priorities(key: PRNGKeyArray, size: int) -> UInt32[Array, " size"]:
 def argmax(values: Float[Array, "*shape"], key: PRNGKeyArray) -> Int[Array, ""]:
     """The flat index of the largest value. Ties break at random, and NaN never wins."""
     values = jnp.asarray(values).ravel()
-    if jnp.issubdtype(values.dtype, jnp.floating):
-        # Two copies of an expression may round differently, and then none would equal the maximum.
-        values = _computed_once(jnp.where(jnp.isnan(values), -jnp.inf, values))
+    return largest(
+        comparable(values) if jnp.issubdtype(values.dtype, jnp.floating) else values, key
+    )
+
+
+def comparable(values: Float[Array, " k"]) -> Float[Array, " k"]:
+    """The values as `largest` needs them, with minus infinity for NaN."""
+    # Two copies of an expression may round differently, and then none would equal the maximum.
+    return _computed_once(jnp.where(jnp.isnan(values), -jnp.inf, values))
+
+
+def largest(values: Float[Array, " k"], key: PRNGKeyArray) -> Int[Array, ""]:
+    """`argmax` of values that are whole numbers, or have been made `comparable`."""
     # The low bits carry the index, so that one more maximum breaks the tie and names the winner.
     index_mask = np.uint32((1 << max(values.size - 1, 1).bit_length()) - 1)
     tickets = (priorities(key, values.size) & ~index_mask) | np.arange(values.size, dtype=np.uint32)

@@ -33,3 +33,9 @@ def order_of(values: Float[Array, " m"]) -> Int[Array, " m"]:
     first = jnp.zeros((), jnp.int32), jnp.zeros_like(index)
     ranks = jax.lax.while_loop(lambda carry: carry[0] < len(padded), turn, first)[1]
     return jnp.zeros_like(index).at[ranks].set(index, unique_indices=True)
+
+
+def median(values: Float[Array, " m"]) -> Float[Array, ""]:
+    """The middle one of a few values that are not NaN, by counting: for speed, as above."""
+    below = jnp.sum(values[:, None] < values, axis=0, dtype=jnp.int32)
+    return jnp.max(jnp.where(below <= len(values) // 2, values, -jnp.inf))

@@ -198,7 +198,7 @@ class Selection(Problem):
 
     @property
     def narrow(self) -> bool:
-        return self.task.size <= 256
+        return self.task.size <= 1024
 
     def default_policy(self, budget: Int[Array, ""]) -> Policy:
         return recommended(self.task, self.source.common_random_numbers)

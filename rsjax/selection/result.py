@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from rsjax.engine.protocols import Result
 from rsjax.numerics.arrays import as_floats, as_fraction, as_size, is_traced, namespace
+from rsjax.numerics.tracing.compiling import Compiled
 from rsjax.selection.allocation.further import further_runs
 from rsjax.selection.model.beliefs import Beliefs
 from rsjax.selection.model.cautions import cautions
@@ -20,6 +21,7 @@ from rsjax.selection.model.evidence import Evidence, contenders
 _DRAWS = 16384
 _DRAWS_WHEN_STACKED = 1024
 _USUAL_LEVEL = 0.95
+_FEW = 256
 
 
 class ModelledResult(Result):
@@ -77,7 +79,8 @@ class ModelledResult(Result):
             return _over_stack(function, first, own, argument, stacked)
         precise = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(first))
         with jax.enable_x64(precise):
-            answer = _over_stack(function, first, own, argument, stacked)
+            brief = not stacked and len(self.counts) <= _FEW
+            answer = _over_stack(function, first, own, argument, stacked, brief=brief)
         return answer if is_traced(answer) else cast(Array, np.asarray(answer)[()])
 
 
@@ -260,7 +263,7 @@ def _contenders(evidence: Evidence, best: Array, level: Array, draws: int) -> Ar
     return mask | jnp.any(jnp.arange(len(mask))[:, None] == best.ravel(), axis=1)
 
 
-@eqx.filter_jit
+@Compiled
 def _over_stack(
     function: Callable[..., Array], first: PyTree, own: PyTree, argument: PyTree, stack: tuple
 ) -> Array:

@@ -10,15 +10,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from rsjax.display.progress import progress_bar
-from rsjax.engine.batch.batching import Device, Job, chunk_size_for, play_all
+from rsjax.engine.batch.batching import play_all
 from rsjax.engine.batch.estimates import Replications
 from rsjax.engine.batch.guard import jumping_metrics, witness
+from rsjax.engine.batch.programs import Device, Job
+from rsjax.engine.batch.sizing import divide, usable_cores
 from rsjax.engine.limits import REPLICATIONS
 from rsjax.engine.loop import Keys, raise_on_failure
 from rsjax.engine.plan import Counts, Sampler, Seed, check_runnable, make_plan
 from rsjax.engine.protocols import Policy, Problem
 from rsjax.engine.run import run
-from rsjax.numerics.arrays import as_size, cast_floats, concrete, is_traced
+from rsjax.numerics.arrays import as_size, cast_floats, concrete, is_traced, is_transformed
 from rsjax.numerics.random import as_key, fold_in, key_words
 
 
@@ -37,9 +39,10 @@ def replicate(
 ) -> Replications:
     """Run a policy many times, and score each run against the truth.
 
-    The runs are one compiled program, vmapped in chunks and spread over all devices, and it works
-    under `jit` and `vmap`. A replication's random numbers depend only on the key and its index.
-    A `PythonSimulator` is run one observation at a time. For the slope of a metric, use `gradient`.
+    The runs are one compiled program, vmapped in chunks and spread over all cores or devices. It
+    works under `jit` and `vmap`. A replication's random numbers depend only on the key and its
+    index. A `PythonSimulator` is run one observation at a time. For a metric's slope, use
+    `gradient`.
 
     Args:
         problem: A problem, or a jittable function from a key to a fresh one for each replication.
@@ -51,7 +54,8 @@ def replicate(
             the scores are in `.curves`.
         trace: Record every action and observation in `.results.trace`.
         chunk_size: Replications a device at a time; by default chosen for the back end.
-        devices: By default all, including other hosts' under `jax.distributed`.
+        devices: By default all, including other hosts' under `jax.distributed`. A lone CPU
+            device then uses every core; one that is named here uses one.
         progress: Whether to show a bar; by default, for long work on a terminal.
 
     Raises:
@@ -75,10 +79,10 @@ def replicate(
                 raise ValueError("checkpoints and trace need a distribution or a JaxSimulator.")
             return _replicate_in_python(problem, policy, budget, count, key, bar.update)
         job, chosen = Job(plan, key_words(key), marks), devices or jax.devices()
-        if chunk_size is None:
-            chunk_size = chunk_size_for(job, count, chosen, example.narrow)
-        size = as_size(chunk_size, "chunk_size")
-        outcome = play_all(job, count, size, chosen, example.narrow, bar.update)
+        size = None if chunk_size is None else as_size(chunk_size, "chunk_size")
+        alone = not devices and len(chosen) == 1 and not is_transformed((plan, key))
+        division = divide(job, count, chosen, usable_cores() if alone else 1, example.narrow, size)
+        outcome = play_all(job, count, division, chosen, bar.update)
     if not is_traced(outcome):
         raise_on_failure(example, outcome)
     results = dataclasses.replace(outcome.result, names=example.source.names)

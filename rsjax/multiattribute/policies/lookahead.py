@@ -21,6 +21,7 @@ from rsjax.multiattribute.result import MultiAttributeResult
 from rsjax.multiattribute.task import MultiAttributeTask
 from rsjax.numerics.arrays import as_count, put
 from rsjax.numerics.random import argmax
+from rsjax.numerics.tracing.control import either
 
 _TIE = 1e-9  # Values of F this close, relatively, tie in either precision.
 
@@ -150,7 +151,7 @@ class _Hybrid(_Bayesian):
             return _best_of(self._priorities(task, state.outlook, _beliefs(state.log_beliefs)), key)
 
         uniform = state.spent < self.uniform
-        return _pair(task, jax.lax.cond(uniform, lambda: argmax(-state.counts, key), guided))
+        return _pair(task, either(uniform, lambda: argmax(-state.counts, key), guided))
 
 
 class Lookahead(_Hybrid):

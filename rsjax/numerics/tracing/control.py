@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from rsjax.numerics.arrays import select
+
 Tree = TypeVar("Tree")
 
 
@@ -24,6 +26,43 @@ def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree
         return ~pending, like(current, update(current))
 
     return jax.lax.while_loop(lambda carry: carry[0], turn, (jnp.asarray(condition), value))[1]
+
+
+def either(
+    condition: Bool[Array, ""], cheap: Callable[[], Array], costly: Callable[[], Array]
+) -> Array:
+    """`lax.cond` on a CPU. An accelerator computes both, since to branch it must ask the host."""
+    on_cpu = jax.lax.platform_dependent(cpu=lambda: True, default=lambda: False)
+    return jax.lax.cond(
+        condition & on_cpu, cheap, lambda: jnp.where(condition & ~on_cpu, cheap(), costly())
+    )
+
+
+@jax.named_scope("steps")
+def in_strides(
+    unfinished: Callable[[Tree], Array], step: Callable[[Tree], Tree], value: Tree, stride: int
+) -> Tree:
+    """`lax.while_loop` in runs of a fixed length, which an accelerator takes without the host."""
+    if stride == 1:
+        return jax.lax.while_loop(unfinished, step, value)
+
+    def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        number, current = carry
+        return number + 1, select(unfinished(current), step(current), current)
+
+    @jax.named_scope("stride")
+    def run(current: Tree) -> Tree:
+        return jax.lax.while_loop(lambda carry: carry[0] < stride, turn, (jnp.int32(0), current))[1]
+
+    return jax.lax.while_loop(unfinished, run, value)
+
+
+def set_apart(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """`function(*arguments)`, fused with nothing around it.
+
+    Two uses in one program then come to the same kernels, which XLA compiles only once.
+    """
+    return jax.lax.optimization_barrier(function(*jax.lax.optimization_barrier(arguments)))
 
 
 def like(template: Tree, tree: Tree) -> Tree:

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from rsjax.numerics import random
 from rsjax.numerics.linalg import cholesky, dot, solve
+from rsjax.numerics.sorting import median
 from rsjax.selection.task import Task
 from rsjax.stats.models.families import Purpose, Summary
 from rsjax.stats.models.priors import JointPrior, Prior
@@ -70,7 +71,7 @@ class Beliefs(eqx.Module):
         def one(summary: Summary, index: Array) -> Array:
             posterior, utility = task.posterior_of(summary, index, prior), task.utility_of(index)
             values = jax.vmap(lambda z: utility(posterior.at(z)))(scores)
-            return jnp.sort(jnp.where(jnp.isnan(values), -jnp.inf, values))[len(half)]
+            return median(random.comparable(values))
 
         return task.each(one, self.summaries)
 

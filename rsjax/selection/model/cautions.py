@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from rsjax.numerics.arrays import take
+from rsjax.numerics.tracing.compiling import Compiled
 from rsjax.selection.model.beliefs import Beliefs
 from rsjax.stats.distributions import build
 from rsjax.stats.empirical.model import Empirical
@@ -69,7 +69,7 @@ def _thin_tail(
     return []
 
 
-@eqx.filter_jit
+@Compiled
 def _fitted_atoms(beliefs: Beliefs) -> tuple[Array, Array]:
     task = beliefs.task
 

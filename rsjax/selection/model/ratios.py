@@ -51,7 +51,7 @@ def ocba_ratios(
     inverse_squared_gap = closeness(jnp.max(value) - value, ~best)
     rival_sizes = variance * inverse_squared_gap
     # n_i^2 / v_i, written without the division, since a variance may be zero.
-    terms = rival_sizes * inverse_squared_gap
+    terms = variance * inverse_squared_gap**2
     if cost is not None:
         terms, variance = terms * cost, variance / cost
     # Two roots, since the product of two variances can overflow.

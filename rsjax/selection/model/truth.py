@@ -1,6 +1,5 @@
 """The true utilities and their variances, where the source reveals them."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -8,6 +7,7 @@ from jaxtyping import Array, Float
 from rsjax.engine.sources.base import Source
 from rsjax.engine.sources.distributions import DistributionSource
 from rsjax.numerics.arrays import take
+from rsjax.numerics.tracing.compiling import Compiled
 from rsjax.selection.task import Task
 from rsjax.stats.empirical.influence import plug_in
 from rsjax.stats.empirical.ledger import influence_of
@@ -23,7 +23,7 @@ def knows_truth(task: Task, source: Source) -> bool:
     return source.has_population and (plain_mean or isinstance(task.family, Empirical))
 
 
-@eqx.filter_jit
+@Compiled
 def true_criteria(task: Task, source: Source) -> Float[Array, "k c"]:
     """Every alternative's criteria, unsigned, under the source's own distribution."""
 

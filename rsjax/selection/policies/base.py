@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from rsjax.engine.protocols import UNLIMITED, Policy
 from rsjax.engine.status import Status
 from rsjax.numerics.arrays import as_count, as_fraction, concrete, namespace, put, take
-from rsjax.numerics.random import argmax
+from rsjax.numerics.random import comparable, largest
+from rsjax.numerics.tracing.control import either
 from rsjax.selection.model import records
 from rsjax.selection.model.beliefs import needs_data
 from rsjax.selection.model.doubt import unproven
@@ -218,20 +219,19 @@ class ScorePolicy(SelectionPolicy):
         return xp.maximum(share, self._least(task))
 
     def ask(self, task: Task, state: State, key: PRNGKeyArray) -> Int[Array, ""]:
-        neediest = -state.counts.astype(task.dtype)
+        def neediest() -> Array:
+            return -state.counts.astype(task.dtype)
 
         def scores() -> Array:
             score = self.score(task, state, key).astype(task.dtype)
             if not getattr(self, "published", False):
                 score = jnp.where(self._unproven(task, state), jnp.inf, score)
-            return jnp.where(state.missing > 0, neediest, score)
+            return comparable(jnp.where(state.missing > 0, neediest(), score))
 
         # All replications agree on this test, so it stays a real branch under vmap.
         idle = (state.spent < state.n0 * task.size) | (state.repeats > 0)
-        chosen = jax.lax.cond(idle, lambda: neediest, scores)
-        return jnp.where(
-            (state.repeats > 0) & (state.missing <= 0), state.last, argmax(chosen, key)
-        )
+        chosen = largest(either(idle, neediest, scores), key)
+        return jnp.where((state.repeats > 0) & (state.missing <= 0), state.last, chosen)
 
     def absorb(self, task: Task, state: State, action: Array, summary: Summary) -> State:
         repeats = jnp.where(state.repeats > 0, state.repeats - 1, self.batch - 1)

@@ -167,7 +167,7 @@ def shape_of(criteria: Criteria, names: Names, points: Points, fit: Array, psi: 
         shape = Shape(unit, excess, variance, slope / divisor)
         return jax.tree.map(lambda x: jnp.where(usable & jnp.isfinite(variance), x, 0), shape)
 
-    return jax.tree.map(lambda *rows: jnp.stack(rows), by(absolute), by(squared))
+    return jax.vmap(by)(jnp.stack([absolute, squared]))
 
 
 def plug_in(criteria: Criteria, names: Names, points: Points, count: ArrayLike) -> Array:

@@ -4,6 +4,7 @@ Writing an observation down costs one store. Fitting costs as much as a hundred 
 policy, so one alternative is fitted at a time, at intervals that grow with the run.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rsjax.numerics.arrays import put, take
+from rsjax.numerics.tracing.control import set_apart
 from rsjax.stats.empirical import sharing
 from rsjax.stats.empirical.influence import (
     Criteria,
@@ -93,9 +95,8 @@ class Ledger(NamedTuple):
 
     def refitted(self, model: Empirical, criteria: Criteria, index: Int[Array, ""]) -> "Ledger":
         """The ledger with one alternative's waiting observations merged and fitted."""
-        account, waiting = take(self.accounts, index), take(self.waiting, index)
-        points = account.points.joined(take(self._inboxes, index).T, waiting)
-        account = merged(model, criteria, fit(model, criteria, account._replace(points=points)))
+        waiting = take(self.waiting, index)
+        account = merged(model, criteria, self._fitted(model, criteria, index))
         return self._replace(
             accounts=put(self.accounts, index, account),
             fitted=put(self.fitted, index, take(self.fitted, index) + waiting),
@@ -104,20 +105,30 @@ class Ledger(NamedTuple):
 
     def fits(self, model: Empirical) -> sharing.Fit:
         """Every alternative's fit, as of its last refit."""
-        return _shared(model, self.accounts.own, self.accounts.shape, self.fitted)
+        share = functools.partial(_shared, model)
+        return set_apart(share, self.accounts.own, self.accounts.shape, self.fitted)
 
     def final_fits(self, model: Empirical, criteria_of: Callable[[Array], Criteria]) -> sharing.Fit:
         """Every alternative's fit to all of its observations."""
 
-        def one(row: tuple[Array, Account, Array, Array]) -> tuple[Influence, Shape]:
-            index, account, runs, waiting = row
-            points = account.points.joined(runs.T, waiting)
-            account = fit(model, criteria_of(index), account._replace(points=points))
-            return account.own, account.shape
+        def turn(carry: tuple[Array, Influence, Shape]) -> tuple[Array, Influence, Shape]:
+            index, own, shape = carry
+            account = self._fitted(model, criteria_of(index), index)
+            return index + 1, put(own, index, account.own), put(shape, index, account.shape)
 
-        indices = jnp.arange(len(self.waiting), dtype=jnp.int32)
-        own, shape = jax.lax.map(one, (indices, self.accounts, self._inboxes, self.waiting))
-        return _shared(model, own, shape, self.fitted + self.waiting)
+        first = (jnp.int32(0), self.accounts.own, self.accounts.shape)
+        _, own, shape = jax.lax.while_loop(lambda carry: carry[0] < len(self.waiting), turn, first)
+        accounts = self.accounts._replace(own=own, shape=shape)
+        return self._replace(accounts=accounts, fitted=self.fitted + self.waiting).fits(model)
+
+    def _fitted(self, model: Empirical, criteria: Criteria, index: Int[Array, ""]) -> Account:
+        """One alternative's account, fitted with the observations that are waiting."""
+
+        def refit(account: Account, runs: Array, waiting: Array) -> Account:
+            points = account.points.joined(runs.T, waiting)
+            return fit(model, criteria, account._replace(points=points))
+
+        return set_apart(refit, *take((self.accounts, self._inboxes, self.waiting), index))
 
     @property
     def _inboxes(self) -> Float[Array, "k room d"]:

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import rsjax as rs
-from rsjax.engine.batch.batching import Job, play_chunk
+from rsjax.engine.batch.programs import Job, Style, play_chunk
 from rsjax.engine.plan import make_plan
 from rsjax.numerics.random import key_words
 from rsjax.numerics.tracing.functions import Flat
@@ -100,7 +100,7 @@ def test_the_program_lowers_for_accelerators_without_callbacks(name):
     job = Flat(Job(make_plan(problem, None, max(budget, 12))[0], key_words(0), None))
 
     def program(arrays, indices):
-        outcome = functools.partial(play_chunk, lanes=False)(
+        outcome = functools.partial(play_chunk, style=Style())(
             jax.tree.unflatten(structure, arrays), indices
         )
         return jax.tree.leaves(outcome)

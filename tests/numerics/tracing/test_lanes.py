@@ -8,9 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from rsjax.numerics.tracing import lanes
-from rsjax.numerics.tracing.control import when
-from rsjax.numerics.tracing.lanes import map_lanes
+from rsjax.numerics.tracing.control import either, in_strides, when
+from rsjax.numerics.tracing.lanes import Target, map_lanes, rules
 
 
 def table(i, rows):
@@ -55,6 +54,11 @@ FUNCTIONS = {
     "keys": lambda i: jax.random.normal(jax.random.split(jax.random.key(i), 3)[i % 3], (2,)),
     "when": lambda i: when(i > 2, lambda x: x + i, jnp.zeros(3)),
     "ragged loop": ragged_loop,
+    "strides": lambda i: in_strides(lambda x: x < 9 * i, lambda x: x + 2, 0 * i, 4),
+    "either": lambda i: [
+        either(c, lambda: 2 * i, lambda: i + 9) for c in (i > 3, jnp.ones(()) > 0)
+    ],
+    "own derivative": lambda i: jnp.logaddexp(table(i, 2), 0.5),
     "scan": scan_that_batches_late,
     "branches": branches,
 }
@@ -69,11 +73,55 @@ def test_loops_keep_their_replications_on_the_last_axis():
 @pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
 def test_agrees_with_vmap(function):
     inputs = jnp.arange(8)
-    found = jax.jit(lambda inputs: map_lanes(function, inputs))(inputs)
-    expected = jax.jit(jax.vmap(function))(inputs)
-    jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6, strict=True), found, expected
+    each = jax.jit(lambda inputs: [map_lanes(function, inputs, target) for target in Target])(
+        inputs
     )
+    expected = jax.jit(jax.vmap(function))(inputs)
+    for found in each:
+        jax.tree.map(
+            lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6, strict=True), found, expected
+        )
+
+
+@pytest.mark.parametrize("size", [2, 16, 17, 97, 208, 1021])
+def test_folds_reach_every_entry(size):
+    rows = np.random.default_rng(size).integers(-99, 99, (3, size)).astype(np.int32)
+
+    def reduced(lane):
+        row = jnp.asarray(rows)[lane]
+        return jnp.stack([row.sum(), row.max(), row.min()]), jnp.cumsum(row)
+
+    found, running = jax.jit(lambda lanes: map_lanes(reduced, lanes, Target.CPU))(jnp.arange(3))
+    np.testing.assert_array_equal(found.T, [rows.sum(1), rows.max(1), rows.min(1)])
+    np.testing.assert_array_equal(running, rows.cumsum(1))
+
+
+def test_compaction_gives_the_same_results_for_fewer_turns():
+    lengths = np.random.default_rng(0).gamma(3, 100, 500).astype(np.int32)
+    turns = []
+
+    def counted(x):
+        turns.append(x.size)
+        return x
+
+    def ragged(lane):
+        def step(carry):
+            seen = jax.pure_callback(counted, carry[0], carry[0], vmap_method="expand_dims")
+            return seen + 1, jax.random.fold_in(carry[1], lane)
+
+        length = jnp.asarray(lengths)[lane]
+        last = lax.while_loop(lambda c: c[0] < length, step, (0 * lane, jax.random.key(0)))
+        return last[0], jax.random.key_data(last[1])
+
+    def run(group):
+        turns.clear()
+        found = jax.jit(lambda lanes: map_lanes(ragged, lanes, group=group))(jnp.arange(500))
+        return jax.device_get(found), sum(turns) / lengths.sum()
+
+    (whole, waste), (packed, less) = run(None), run(32)
+    np.testing.assert_array_equal(packed[0], lengths)
+    np.testing.assert_array_equal(packed[1], whole[1])
+    assert less < 1.3 < 2.5 < waste
 
 
 def test_a_callback_sees_every_lane():
@@ -83,7 +131,7 @@ def test_a_callback_sees_every_lane():
 
 
 def test_an_error_in_a_rule_is_not_hidden(monkeypatch):
-    monkeypatch.setattr(lanes._Interpreter, "rewrite", lambda *_: {}["renamed"])
+    monkeypatch.setattr(rules.Rules, "rewrite", lambda *_: {}["renamed"])
     with pytest.raises(KeyError, match="renamed"):
         map_lanes(jnp.sin, jnp.arange(3.0))
 
@@ -107,6 +155,11 @@ def layout(x, y, i):
         (narrow, x.T, x.reshape(-1), x[::-1], x[::2], x[1:], x[None].squeeze(0), jnp.copy(x)),
         (jnp.concatenate([x, y], -1), jnp.stack([x, y], -1), jnp.unstack(x[:3]), jnp.split(x, [1])),
         (x.argmax(0), x.argmin(-1), x.max(0), x.min(), x.sum(-1), x.any(0), x.all(-1)),
+        [
+            f(bits, 0, reverse=r)
+            for f in (lax.cumsum, lax.cummax, lax.cummin)
+            for r in (False, True)
+        ],
         (jnp.where(i > 0, x, y), jnp.broadcast_to(x, (2, *x.shape))),
     )
 
@@ -146,7 +199,8 @@ GROUPS = {indexing: 25, layout: 4, arithmetic: 2, control: 6}
 def test_the_properties_reach_every_rule():
     x = jnp.ones((3, 2))
     reached = set().union(*(primitives(jax.make_jaxpr(f)(x, x, 1).jaxpr) for f in GROUPS))
-    assert lanes._ELEMENTWISE | lanes._AXIS_BLIND | {"dynamic_slice", "scatter"} <= reached
+    named = {*rules._ELEMENTWISE, *rules._AXIS_BLIND, *rules._RUNNING}
+    assert named | {"dynamic_slice", "scatter"} <= reached
 
 
 @pytest.mark.parametrize("times", [1, pytest.param(5, marks=pytest.mark.slow)])
@@ -164,13 +218,13 @@ def test_every_rule_agrees_with_vmap(function, times):
         edges = [0, 1, -1, rows - 1, rows, -rows, -rows - 1, -2 * rows, 2 * rows]
         indices = rng.choice([i for i in edges if kind.min <= i <= kind.max], count)
         tables = [*rng.integers(-9, 9, (2, *shape)).astype(dtype), indices.astype(kind.dtype)]
-        batched = rng.random(3) < 0.7
+        batched, target = rng.random(3) < 0.7, list(Target)[rng.integers(len(Target))]
 
         def one(lane):
             pairs = zip(tables, batched, strict=True)
             return function(*(jnp.asarray(t)[lane if own else 0] for t, own in pairs))
 
-        both = jax.jit(lambda inputs: (map_lanes(one, inputs), jax.vmap(one)(inputs)))
+        both = jax.jit(lambda inputs: (map_lanes(one, inputs, target), jax.vmap(one)(inputs)))
         jax.tree.map(
             lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6, strict=True),
             *both(jnp.arange(count)),

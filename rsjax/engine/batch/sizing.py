@@ -1,0 +1,92 @@
+"""How many replications run at once, and in what layout."""
+
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+from jaxtyping import PyTree
+
+from rsjax.engine.batch.programs import Device, Job, Style
+from rsjax.engine.blocks import BlockPolicy
+from rsjax.engine.loop import Keys, instantiate
+from rsjax.numerics.tracing.functions import Flat
+
+ACCELERATOR_CHUNK = 2**17
+
+_CPU_CACHE = 2**20
+_BRIEF = 16
+# Starting a step's kernels costs as much as about 150 replications of a cheap step do.
+_LEAST_SHARED, _USUAL_CHUNK, _LARGEST_CHUNK = 128, 256, 1024
+# Replications that stop by themselves are drawn from a pool of this many groups.
+_FEWEST_GROUPS, _MOST_GROUPS, _LEAST_GROUP = 8, 16, 64
+# A step's temporaries are this many times its state, at a generous guess.
+_WORKING_FACTOR = 64
+# Within a stride every step rewrites the whole state. A larger one dwarfs the host's wait anyway.
+_STRIDE, _STRIDDEN_STATE = 64, 2**13
+
+
+class Division(NamedTuple):
+    """Replications a device at a time, their layout, and how many threads feed the devices."""
+
+    size: int
+    style: Style
+    threads: int
+
+
+@jax.jit
+def _first_state(job: Flat) -> PyTree:
+    keys = Keys.split(jax.random.key(0))
+    problem, policy, budget = instantiate(job.tree.plan, keys)
+    return policy.start(problem.task, budget, keys.start), problem.open(keys.world)
+
+
+def bytes_of(shapes: PyTree) -> int:
+    """The memory that arrays of these shapes take."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def divide(
+    job: Job, count: int, devices: Sequence[Device], threads: int, narrow: bool, size: int | None
+) -> Division:
+    """Chunks that stay in a CPU's cache, or fill an accelerator; or else of the given `size`."""
+    state, plan = 1 + bytes_of(_first_state.eval_shape(Flat(job))), job.plan
+    stepwise = not isinstance(plan.policy, BlockPolicy)
+    strides = stepwise and state <= _STRIDDEN_STATE and not plan.trace
+    style = Style(narrow, None, _STRIDE if strides else 1, narrow and count <= _BRIEF)
+    each = -(-count // len(devices))
+    if devices[0].platform != "cpu":
+        local = [device for device in devices if device.process_index == jax.process_index()]
+        memory = (local[0].memory_stats() or {}).get("bytes_limit", 2**32)
+        traced = 16 * int(plan.budget) if plan.trace else 0
+        most = min(ACCELERATOR_CHUNK, max(1, memory // (_WORKING_FACTOR * state + traced)))
+        return Division(size or min(_down(most), _up(each)), style, 1)
+    # Short vectors need a few dozen replications to fill the vector units, cache or no cache.
+    cached = _down(max(32 if narrow else 1, _CPU_CACHE // state))
+    share = _up(-(-each // threads))
+    usual = min(cached, _USUAL_CHUNK, _up(each), max(share, _LEAST_SHARED))
+    if not narrow:
+        return Division(size or usual, style, threads)
+    if plan.policy.stops_itself and stepwise and not plan.trace:
+        pool = size or min(share, _MOST_GROUPS * usual)
+        group = min(usual, max(pool // _FEWEST_GROUPS, _LEAST_GROUP))
+        if pool >= _FEWEST_GROUPS * group:
+            return Division(pool, style._replace(group=group), threads)
+    # Several chunks to a thread, so that the last one's padding is a small part of the work.
+    return Division(
+        size or max(usual, min(cached // 4, _LARGEST_CHUNK, share // 8)), style, threads
+    )
+
+
+# Powers of two, so that most changes in the number of replications compile nothing.
+def _down(number: int) -> int:
+    return 1 << (number.bit_length() - 1)
+
+
+def _up(number: int) -> int:
+    return 1 << (number - 1).bit_length()

@@ -1,0 +1,67 @@
+"""What is asked of XLA's CPU compiler, program by program. No option is set for the process."""
+
+import functools
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from rsjax.numerics.arrays import is_transformed
+
+Output = TypeVar("Output")
+Options = dict[str, str | int | bool]
+
+_FOR_LANES: Options = {
+    # The first would split a step's microsecond kernels among threads, which doubles their time.
+    # The second would remove the barriers with which the lanes keep a value from being repeated.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    "xla_cpu_prefer_vector_width": 512,
+    # That library's calls cost more than a short reduction does, and stop fusion around it.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# The older code generator is nearly twice as quick. It vectorises less, which one run can spare.
+_FOR_BRIEF_WORK: Options = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
+
+
+def _probe(options: Options) -> str | None:
+    """A barrier as the CPU compiles it, or None if this version of XLA refuses an option."""
+    here = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    barrier = jax.jit(jax.lax.optimization_barrier, compiler_options=options)
+    try:
+        return barrier.lower(jax.ShapeDtypeStruct((), np.int32, sharding=here)).compile().as_text()
+    except jax.errors.JaxRuntimeError:
+        return None
+
+
+@functools.cache
+def options_for_lanes() -> Options | None:
+    """The options that `lanes.Target.CPU` needs, if they have their effect."""
+    return _FOR_LANES if "opt-barrier" in (_probe(_FOR_LANES) or "") else None
+
+
+@functools.cache
+def options_for_brief_work() -> Options | None:
+    """Options for a program that takes far longer to compile than to run."""
+    return _FOR_BRIEF_WORK if jax.default_backend() == "cpu" and _probe(_FOR_BRIEF_WORK) else None
+
+
+class Compiled(Generic[Output]):
+    """`eqx.filter_jit`, which compiles sooner when its caller says that the work is `brief`."""
+
+    def __init__(self, function: Callable[..., Output]) -> None:
+        self._function, self._usual = function, eqx.filter_jit(function)
+
+    @functools.cached_property
+    def _quick(self) -> Callable[..., Output]:
+        return eqx.filter_jit(self._function, compiler_options=options_for_brief_work())  # type: ignore[call-overload]
+
+    def __call__(self, *arguments: PyTree, brief: bool = True) -> Output:
+        # Only the outermost program may have options.
+        return (self._quick if brief and not is_transformed(arguments) else self._usual)(*arguments)

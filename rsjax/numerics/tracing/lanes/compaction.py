@@ -1,0 +1,50 @@
+"""A loop whose lanes end at different times, run only on those that are still going."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+Advance = Callable[[Int[Array, " width"], list[Array], Int[Array, ""]], tuple[list[Array], Array]]
+"""From some lanes' numbers, their carry and the most turns, to their carry and who goes on."""
+
+_FIRST_TURNS = 16
+# A lane that ends idles until its round does: on average for half of this share of its run.
+_GROWTH = 8
+
+
+def in_rounds(
+    advance: Advance, carry: list[Array], going: Bool[Array, " lanes"], width: int
+) -> list[Array]:
+    """The carry once no lane goes on. Each round packs the lanes that do into groups of `width`."""
+
+    def round_(state: tuple[Array, list[Array], Array]) -> tuple[Array, list[Array], Array]:
+        taken, carry, going = state
+        turns = jnp.maximum(taken // _GROWTH, _FIRST_TURNS)
+        order = jnp.argsort(~going).astype(jnp.int32)
+
+        def group(number: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+            carry, going = state
+            lanes = lax.dynamic_slice_in_dim(order, number * width, width)
+            moved, goes_on = advance(lanes, [of_lanes(x, lanes) for x in carry], turns)
+            written = [_with_lanes(x, lanes, new) for x, new in zip(carry, moved, strict=True)]
+            return written, _with_lanes(going, lanes, goes_on)
+
+        groups = -(-jnp.sum(going, dtype=jnp.int32) // width)
+        carry, going = lax.fori_loop(jnp.int32(0), groups, group, (carry, going))
+        return taken + turns, carry, going
+
+    first = (jnp.int32(0), carry, going)
+    return lax.while_loop(lambda state: jnp.any(state[2]), round_, first)[1]
+
+
+def of_lanes(array: Array, lanes: Int[Array, " width"]) -> Array:
+    """Some lanes of a batched array."""
+    return array.at[..., lanes].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _with_lanes(array: Array, lanes: Int[Array, " width"], new: Array) -> Array:
+    return array.at[..., lanes].set(
+        new, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )

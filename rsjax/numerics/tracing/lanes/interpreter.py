@@ -1,0 +1,160 @@
+"""Calls, loops and branches, with the lanes on the last axis."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jaxtyping import Array, PyTree
+
+from rsjax.numerics.tracing.lanes.compaction import in_rounds, of_lanes
+from rsjax.numerics.tracing.lanes.rules import Rules
+from rsjax.numerics.tracing.lanes.values import (
+    Dependence,
+    Flags,
+    Target,
+    Value,
+    bind,
+    flags_of,
+    is_branch,
+    values_of,
+)
+
+
+def map_lanes(
+    function: Callable[[Array], PyTree],
+    inputs: Array,
+    target: Target = Target.PORTABLE,
+    group: int | None = None,
+) -> PyTree:
+    """`jax.vmap(function)(inputs)` for a vector of inputs and a function that returns arrays.
+
+    With `group`, a loop whose lanes end at different times runs that many of the rest at once.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs[0])
+    interpreter = _Interpreter(Rules(len(inputs), target), group, Dependence())
+    outputs = interpreter.call(traced, [Value(inputs, True)])
+    leaves = [jnp.moveaxis(value.spread(len(inputs)), -1, 0) for value in outputs]
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Interpreter:
+    rules: Rules
+    group: int | None
+    dependence: Dependence
+
+    def call(self, closed: core.ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
+        jaxpr = closed.jaxpr
+        known = dict(zip(jaxpr.invars, arguments, strict=True))
+        known |= {v: Value(c, False) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+
+        def read(variable: core.Var | core.Literal) -> Value:
+            if isinstance(variable, core.Literal):
+                return Value(variable.val, False)
+            return known[variable]
+
+        for equation in jaxpr.eqns:
+            results = self.apply(equation, [read(variable) for variable in equation.invars])
+            known.update(zip(equation.outvars, results, strict=True))
+        return [read(variable) for variable in jaxpr.outvars]
+
+    def apply(self, equation: core.JaxprEqn, values: list[Value]) -> list[Value]:
+        name, flags = equation.primitive.name, flags_of(values)
+        arrays = [value.array for value in values]
+        if not any(flags):
+            return [Value(x, False) for x in bind(equation, *arrays)]
+        if name == "jit":
+            return self.call(equation.params["jaxpr"], values)
+        if name == "custom_jvp_call" and self.rules.target is Target.CPU:
+            found = self.call(equation.params["call_jaxpr"], values)
+            return [Value(self.rules.spread(value), True) for value in found]
+        if name == "optimization_barrier":
+            return values_of(lax.optimization_barrier(arrays), flags)
+        if name == "while":
+            with jax.named_scope(str(equation.source_info.name_stack) or "loop"):
+                return self.loop(equation, values)
+        if is_branch(equation):
+            return self.branch(equation, values)
+        results = self.rules.rewrite(equation, values)
+        if results is None:
+            axes = [jnp.ndim(v.array) - 1 if v.batched else None for v in values]
+            results = jax.vmap(functools.partial(bind, equation), axes, -1)(*arrays)
+        return [Value(result, True) for result in results]
+
+    def arrays(self, values: Sequence[Value], flags: Flags) -> list[Array]:
+        """The values' arrays, with a lane axis wherever `flags` asks for one."""
+        pairs = zip(values, flags, strict=True)
+        return [self.rules.spread(value) if flag else value.array for value, flag in pairs]
+
+    def within_loop(self, lanes: int, group: int | None) -> "_Interpreter":
+        return dataclasses.replace(self, rules=Rules(lanes, self.rules.target), group=group)
+
+    def loop(self, equation: core.JaxprEqn, values: list[Value]) -> list[Value]:
+        flags, ragged = self.dependence.of_loop(equation, flags_of(values))
+        split, lanes = len(values) - len(flags), self.rules.lanes
+        constants, carry = values[:split], self.arrays(values[split:], flags)
+        if ragged and self.group is not None and self.group < lanes:
+            return values_of(self.compacted(equation, constants, carry, self.group), flags)
+        inner = self.within_loop(lanes, None if ragged else self.group)
+        last = lax.while_loop(
+            lambda carry: jnp.any(inner.test(equation, constants, values_of(carry, flags)).array),
+            lambda carry: inner.turn(equation, constants, values_of(carry, flags)),
+            carry,
+        )
+        return values_of(last, flags)
+
+    def test(self, loop: core.JaxprEqn, constants: list[Value], carry: list[Value]) -> Value:
+        return self.call(
+            loop.params["cond_jaxpr"], constants[: loop.params["cond_nconsts"]] + carry
+        )[0]
+
+    def turn(self, loop: core.JaxprEqn, constants: list[Value], carry: list[Value]) -> list[Array]:
+        """The carry after one turn, in which a lane that has ended stays as it is."""
+        going, own = self.test(loop, constants, carry), constants[loop.params["cond_nconsts"] :]
+        moved = self.arrays(self.call(loop.params["body_jaxpr"], own + carry), flags_of(carry))
+        if not going.batched:
+            return moved
+        return [
+            lax.select(jnp.broadcast_to(going.array, new.shape), new, old.array)
+            for new, old in zip(moved, carry, strict=True)
+        ]
+
+    def compacted(
+        self, loop: core.JaxprEqn, constants: list[Value], carry: list[Array], width: int
+    ) -> list[Array]:
+        inner, flags = self.within_loop(width, None), (True,) * len(carry)
+
+        def advance(lanes: Array, carry: list[Array], turns: Array) -> tuple[list[Array], Array]:
+            own = [Value(of_lanes(v.array, lanes), True) if v.batched else v for v in constants]
+
+            def going(carry: list[Array]) -> Array:
+                return inner.test(loop, own, values_of(carry, flags)).array
+
+            _, carry = lax.while_loop(
+                lambda state: (state[0] < turns) & jnp.any(going(state[1])),
+                lambda state: (state[0] + 1, inner.turn(loop, own, values_of(state[1], flags))),
+                (jnp.int32(0), carry),
+            )
+            return carry, going(carry)
+
+        # Lanes that have ended before the first turn are found out in the first round.
+        return in_rounds(advance, carry, jnp.ones(self.rules.lanes, bool), width)
+
+    def branch(self, equation: core.JaxprEqn, values: list[Value]) -> list[Value]:
+        index, *operands = values
+        flags = self.dependence.of_equation(equation, flags_of(values))
+
+        def case(branch: core.ClosedJaxpr) -> list[Array]:
+            return self.arrays(self.call(branch, operands), flags)
+
+        cases = [functools.partial(case, branch) for branch in equation.params["branches"]]
+        if not index.batched:
+            return values_of(lax.switch(index.array, cases), flags)
+        return [
+            Value(lax.select_n(jnp.broadcast_to(index.array, each[0].shape), *each), True)
+            for each in zip(*(case() for case in cases), strict=True)
+        ]
