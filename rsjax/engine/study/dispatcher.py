@@ -34,6 +34,7 @@ class _Progress(NamedTuple):
     done: bool
     steps: int
     fed: collections.Counter[int]
+    wanted: np.ndarray | None = None  # The next action, if it came with the state.
 
 
 Rehearsal = tuple[_Progress, dict[tuple[int, int], Entry]]
@@ -94,7 +95,7 @@ class Dispatcher:
     def abandon(self, ticket: Ticket) -> None:
         """Withdraw work that cannot be done, and let the policy know."""
         state = self.stepper.abandon(self.progress.state, ticket.action)
-        self.progress = self.progress._replace(state=state)
+        self.progress = self.progress._replace(state=state, wanted=None)
         self.withdraw(ticket)
 
     def withdraw(self, ticket: Ticket) -> None:
@@ -127,7 +128,8 @@ class Dispatcher:
         """The progress and held observations after `entries`. Nothing changes until `commit`."""
         progress, held = self.progress, dict(self._held)
         for entry in entries:
-            told = self._tell(progress, entry)
+            # A policy that waited for just this is about to be asked again.
+            told = self._tell(progress, entry, len(entries) == len(self._pending) == 1)
             if self._in_order:
                 held[int(self.actions.stream(entry.action)), entry.draw] = entry
             else:
@@ -136,7 +138,7 @@ class Dispatcher:
             stream = int(self.actions.stream(self._ask(progress)))
             if (stream, progress.fed[stream]) not in held:
                 break
-            progress = self._tell(progress, held.pop((stream, progress.fed[stream])))
+            progress = self._tell(progress, held.pop((stream, progress.fed[stream])), True)
         return progress, held
 
     def commit(self, entries: Sequence[Entry], rehearsed: Rehearsal) -> None:
@@ -169,29 +171,36 @@ class Dispatcher:
         self._hopeful = None
 
     def _ask(self, progress: _Progress) -> np.ndarray:
-        action = self.stepper.ask(progress.state, progress.steps)
+        if (action := progress.wanted) is None:
+            action = self.stepper.ask(progress.state, progress.steps)
         if not self.actions.contains(action[()]):  # type: ignore[arg-type]
             raise ObservationError(explain(self.problem, Status.BAD_ACTION, action))
         return action
 
-    def _tell(self, progress: _Progress, entry: Entry) -> _Progress:
-        state, accepted, done = self.stepper.tell(progress.state, entry.action, entry.y)
-        if not accepted:
+    def _tell(self, progress: _Progress, entry: Entry, asks: bool) -> _Progress:
+        step = progress.steps + 1 if asks else None
+        told = self.stepper.tell(progress.state, entry.action, entry.y, step)
+        if not told.accepted:
             status = Status.IMPOSSIBLE_OBSERVATION
             raise ObservationError(explain(self.problem, status, entry.action, entry.y))
-        return self._advanced(progress, state, done, entry.action)
+        return self._advanced(progress, told.state, told.done, entry.action, told.action)
 
     def _reserve(self, progress: _Progress, action: np.ndarray) -> _Progress:
         return self._advanced(progress, *self.stepper.reserve(progress.state, action), action)
 
     def _advanced(
-        self, before: _Progress, state: PyTree, done: bool, action: np.ndarray
+        self,
+        before: _Progress,
+        state: PyTree,
+        done: bool,
+        action: np.ndarray,
+        wanted: np.ndarray | None = None,
     ) -> _Progress:
         fed = before.fed
         if self._in_order:
             fed = fed.copy()
             fed[int(self.actions.stream(action))] += 1
-        return _Progress(state, done, before.steps + 1, fed)
+        return _Progress(state, done, before.steps + 1, fed, wanted)
 
 
 class BlockDispatcher(Dispatcher):

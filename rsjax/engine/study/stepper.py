@@ -3,20 +3,22 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from rsjax.engine.blocks import Block, BlockPolicy
 from rsjax.engine.loop import Keys, checked_ask, conclude
 from rsjax.engine.plan import Seed
 from rsjax.engine.protocols import Policy, Problem, Result
 from rsjax.engine.status import Status
+from rsjax.engine.study.packing import Packed, pack
 from rsjax.numerics.arrays import cast_floats
 from rsjax.numerics.random import as_key, key_words, substream
+from rsjax.numerics.tracing.compiling import options_for_brief_work
 from rsjax.numerics.tracing.control import like
 from rsjax.numerics.tracing.functions import Flat
 from rsjax.numerics.tracing.precision import despite_stale_constants
@@ -25,6 +27,15 @@ Output = TypeVar("Output")
 
 # Workers wait for one another at the end of a block, so a study's are never short by choice.
 _LEAST_WIDTH = 4096
+
+
+class Told(NamedTuple):
+    """A state, whether the model explains what led to it, and what the policy wants next."""
+
+    state: PyTree
+    accepted: bool
+    done: bool
+    action: np.ndarray | None
 
 
 class Stepper:
@@ -38,64 +49,78 @@ class Stepper:
         budget = int(budget) if problem.static_budget else jnp.asarray(budget, jnp.int32)
         task, policy = cast_floats((problem.task, policy), jnp.float64)
         words = jnp.stack([key_words(own) for own in self.keys])
-        self._frame = _pack(Flat(_Frame(policy, task, budget, words, self.blank)))
+        self._frame = Packed(
+            *jax.tree.flatten(Flat(_Frame(policy, task, budget, words, self.blank)))
+        )
+        self._narrow, self._shape = problem.narrow, problem.source.shape
+        self._action_type = np.dtype(self.blank.dtype)
+        self._nothing = np.zeros(self.blank.shape), np.zeros(self._shape)
 
     def start(self) -> tuple[PyTree, bool]:
         """The first state, and whether the policy is already done."""
-        state, done = _start(self._frame)
+        state, done = self._call(_start)
         return state, bool(done)
 
     def ask(self, state: PyTree, step: int) -> np.ndarray:
         """The action at a step."""
-        return np.asarray(_ask(self._frame, state, np.int32(step)))
+        return self._as_action(self._step(state, *self._nothing, step, False, True)[1])
 
     def tell(
-        self, state: PyTree, action: np.ndarray, y: float | Sequence[float]
-    ) -> tuple[PyTree, bool, bool]:
-        """The next state, whether the model can explain `y`, and whether the policy is done."""
-        state, flags = _tell(self._frame, state, action, np.asarray(y, np.float64))
-        accepted, done = np.asarray(flags)
-        return state, bool(accepted), bool(done)
+        self, state: PyTree, action: np.ndarray, y: float | Sequence[float], step: int | None = None
+    ) -> Told:
+        """The state after an observation. Given the next `step`, a cheap policy is also asked."""
+        asks = step is not None and self._narrow
+        state, numbers = self._step(state, action, y, step or 0, True, asks)
+        following = self._as_action(numbers) if asks and not numbers[1] else None
+        return Told(state, bool(numbers[0]), bool(numbers[1]), following)
 
     def reserve(self, state: PyTree, action: np.ndarray) -> tuple[PyTree, bool]:
         """The state with an action pending, and whether the policy would then be done."""
-        state, done = _reserve(self._frame, state, action)
+        state, done = self._call(_reserve, state, action)
         return state, bool(done)
 
     def abandon(self, state: PyTree, action: np.ndarray) -> PyTree:
         """The state once a pending action has been given up."""
-        return _abandon(self._frame, state, action)
+        return self._call(_abandon, state, action)
 
     def ask_block(self, state: PyTree) -> Block:
         """A `BlockPolicy`'s next block, in NumPy."""
-        return jax.device_get(_ask_block(self._frame, state))
+        return jax.device_get(self._call(_ask_block, state))
 
     def tell_block(self, state: PyTree, block: Block, y: Sequence[object]) -> tuple[PyTree, bool]:
         """The state after the first observations of a block, and whether the policy is done."""
         padded = np.pad(np.ravel(np.array(y, np.float64)), (0, len(block.actions) - len(y)))
-        state, done = _tell_block(self._frame, state, block._replace(size=np.int32(len(y))), padded)  # type: ignore[arg-type]
+        state, done = self._call(_tell_block, state, block._replace(size=np.int32(len(y))), padded)  # type: ignore[arg-type]
         return state, bool(done)
 
     def decide(self, state: PyTree, samples: int) -> Result:
         """The result so far."""
-        return _decide(self._frame, state, np.int32(samples))
+        return self._call(_decide, state, np.int32(samples))
+
+    def _call(self, method: "_Method[Output]", *arguments: PyTree) -> Output:
+        return despite_stale_constants(method.compiled(self._narrow), self._frame, *arguments)
+
+    def _step(
+        self, state: PyTree, action: ArrayLike, y: object, step: int, tells: bool, asks: bool
+    ) -> tuple[PyTree, np.ndarray]:
+        # Each array in or out costs as much as a cheap policy's whole step, so there is one.
+        numbers = np.array([tells, asks, step, *np.ravel(action), *np.ravel(y)], np.float64)  # type: ignore[call-overload]
+        parts = _Parts(tells or self._narrow, asks or self._narrow, self._shape)
+        state, found = self._call(_step, state, numbers, parts)
+        return state, np.asarray(found)
+
+    def _as_action(self, numbers: np.ndarray) -> np.ndarray:
+        return numbers[2:].astype(self._action_type).reshape(self._nothing[0].shape)
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Packed:
-    """A tree that passes in and out of `jit` without running any of its modules' Python."""
+class _Parts:
+    """What a step's program can do. A cheap policy has one program for both."""
 
-    leaves: list[Array]
-    structure: jax.tree_util.PyTreeDef = dataclasses.field(metadata={"static": True})
-
-    @property
-    def tree(self) -> PyTree:
-        return jax.tree.unflatten(self.structure, self.leaves)
-
-
-def _pack(tree: PyTree) -> _Packed:
-    return _Packed(*jax.tree.flatten(tree))
+    tells: bool
+    asks: bool
+    shape: tuple[int, ...]
 
 
 class _Frame(NamedTuple):
@@ -112,58 +137,79 @@ class _Frame(NamedTuple):
         return Keys(*map(as_key, self.words))
 
 
-def _compiled(method: Callable[..., Output]) -> Callable[..., Output]:
-    def call(frame: _Packed, *arguments: PyTree) -> Output:
-        unpacked = (x.tree if isinstance(x, _Packed) else x for x in arguments)
-        return method(frame.tree.tree, *unpacked)
+class _Method(Generic[Output]):
+    """A function of the frame and of states, to be called with them packed."""
 
-    return functools.partial(despite_stale_constants, jax.jit(functools.wraps(method)(call)))
+    def __init__(self, method: Callable[..., Output]) -> None:
+        @functools.wraps(method)
+        def call(frame: Packed, *arguments: PyTree) -> Output:
+            unpacked = (x.tree if isinstance(x, Packed) else x for x in arguments)
+            return method(frame.tree.tree, *unpacked)
+
+        @functools.cache
+        def compiled(brief: bool) -> Callable[..., Output]:
+            return jax.jit(call, compiler_options=options_for_brief_work() if brief else None)
+
+        self.compiled = compiled
 
 
-@_compiled
+@_Method
 def _start(f: _Frame) -> tuple[PyTree, Array]:
     state = f.policy.start(f.task, f.budget, f.keys.start)
     # Weak types would turn strong at the first observation, and compile everything again.
     strong = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
-    return _pack(strong), f.policy.done(f.task, strong)
+    return pack(strong), f.policy.done(f.task, strong)
 
 
-@_compiled
-def _ask(f: _Frame, state: PyTree, step: Array) -> Array:
-    return checked_ask(f.policy, f.task, state, substream(f.keys.ask, 0, step), f.blank)
+@_Method
+def _step(f: _Frame, state: PyTree, numbers: Array, parts: _Parts) -> tuple[PyTree, Array]:
+    (tells, asks, step), action, y = jnp.split(numbers, [3, 3 + f.blank.size])
+    action, y = action.astype(f.blank.dtype).reshape(f.blank.shape), y.reshape(parts.shape)
+    accepted, done, following = jnp.asarray(True), jnp.asarray(False), f.blank
+
+    def told() -> PyTree:
+        return like(state, f.policy.tell(f.task, state, action, y))
+
+    def asked() -> Array:
+        key = substream(f.keys.ask, 0, step.astype(jnp.int32))
+        return checked_ask(f.policy, f.task, state, key, f.blank)
+
+    if parts.tells:
+        accepted = f.policy.accepts(f.task, state, action, y)
+        state = jax.lax.cond(tells > 0, told, lambda: state) if parts.asks else told()
+        done = f.policy.done(f.task, state)
+    if parts.asks:
+        following = jax.lax.cond(asks > 0, asked, lambda: f.blank) if parts.tells else asked()
+    found = jnp.concatenate(
+        [jnp.ravel(x).astype(numbers.dtype) for x in (accepted, done, following)]
+    )
+    return pack(state) if parts.tells else None, found
 
 
-@_compiled
-def _tell(f: _Frame, state: PyTree, action: Array, y: Array) -> tuple[PyTree, Array]:
-    told = like(state, f.policy.tell(f.task, state, action, y))
-    flags = [f.policy.accepts(f.task, state, action, y), f.policy.done(f.task, told)]
-    return _pack(told), jnp.stack(flags)
-
-
-@_compiled
+@_Method
 def _reserve(f: _Frame, state: PyTree, action: Array) -> tuple[PyTree, Array]:
     reserved = like(state, f.policy.reserve(f.task, state, action))
-    return _pack(reserved), f.policy.done(f.task, reserved)
+    return pack(reserved), f.policy.done(f.task, reserved)
 
 
-@_compiled
+@_Method
 def _abandon(f: _Frame, state: PyTree, action: Array) -> PyTree:
-    return _pack(like(state, f.policy.abandon(f.task, state, action)))
+    return pack(like(state, f.policy.abandon(f.task, state, action)))
 
 
-@_compiled
+@_Method
 def _ask_block(f: _Frame, state: PyTree) -> Block:
     assert isinstance(f.policy, BlockPolicy)
     return f.policy.ask_block(f.task, state, max(f.policy.width(f.task), _LEAST_WIDTH))
 
 
-@_compiled
+@_Method
 def _tell_block(f: _Frame, state: PyTree, block: Block, y: Array) -> tuple[PyTree, Array]:
     assert isinstance(f.policy, BlockPolicy)
     told = like(state, f.policy.tell_block(f.task, state, block, y))
-    return _pack(told), f.policy.done(f.task, told)
+    return pack(told), f.policy.done(f.task, told)
 
 
-@_compiled
+@_Method
 def _decide(f: _Frame, state: PyTree, samples: Array) -> Result:
     return conclude(f.policy, f.task, state, f.keys, samples, Status.OK.value)

@@ -336,7 +336,7 @@ class Study:
         with uninterrupted():
             if self._journal:
                 self._journal.append(entries, [{"failed": failure} for failure in failed])
-            self._failures.extend(failed, self.problem.actions)
+            self._failures.extend(failed, self._dispatcher.actions)
             self._adopt(entries, rehearsed)
 
     def _adopt(self, entries: Sequence[Entry], rehearsed: Rehearsal | None) -> None:

@@ -1,6 +1,7 @@
 """Driving a study to its end from Python: serially, or on any `concurrent.futures.Executor`."""
 
 import concurrent.futures
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
@@ -13,12 +14,13 @@ from jaxtyping import Array, PyTree
 
 from rsjax.display.progress import progress_bar
 from rsjax.engine import growth
+from rsjax.engine.actions import Box
 from rsjax.engine.protocols import UNLIMITED
 from rsjax.engine.sources.simulators import PythonSimulator, Simulator
 from rsjax.engine.status import ObservationError, SimulatorError
 from rsjax.engine.study.dispatcher import BlockDispatcher, Ticket
 from rsjax.engine.study.failures import Remedy, failure_record
-from rsjax.engine.study.interrupts import uninterrupted
+from rsjax.engine.study.interrupts import gated, uninterrupted
 from rsjax.engine.study.jobs import (
     BATCH_SECONDS,
     RECOUNT_SECONDS,
@@ -60,6 +62,8 @@ class Driver:
         # A stopping rule must see every observation, or the end would depend on the clock.
         self._batches = isinstance(study._dispatcher, BlockDispatcher) and study._stop is None
         self._batch_size, self._remedy = 1, remedy
+        self._shared = self.problem.source.common_random_numbers
+        self._arguments: dict[int, object] = {}
         self._doubtful: list[tuple[Ticket, BaseException]] = []
         self._failures: list[tuple[Ticket, BaseException]] = []
 
@@ -119,13 +123,14 @@ class Driver:
         self._raise_failures()
 
     def _sample_serially(self) -> None:
-        while not self._failures and (tickets := self.study._issue(self._batch_size)):
-            try:
-                batch = simulate(*self._jobs(tickets))
-            except Exception as error:
-                batch = Batch([], 0.0, error)
-            with uninterrupted():
-                self._accept(tickets, batch)
+        with gated():
+            while not self._failures and (tickets := self.study._issue(self._batch_size)):
+                try:
+                    batch = simulate(*self._jobs(tickets))
+                except Exception as error:
+                    batch = Batch([], 0.0, error)
+                with uninterrupted():
+                    self._accept(tickets, batch)
         self._raise_failures()
 
     def _sample_in_parallel(self, executor: Executor, capacity: Iterator[int]) -> None:
@@ -167,18 +172,25 @@ class Driver:
         self._raise_failures()
 
     def _jobs(self, tickets: Sequence[Ticket]) -> tuple[Simulator, list[Job]]:
-        source = self.problem.source
-        assert isinstance(source, PythonSimulator)
-        shared, actions = source.common_random_numbers, {t.action.tobytes(): t for t in tickets}
-        # Once an action: looking it up costs more than a cheap observation does.
-        given = {name: self.actions.argument(t.action) for name, t in actions.items()}
-
-        def seed(ticket: Ticket) -> tuple[int, ...]:
-            first = (*self._seed, 0 if shared else ticket.stream, ticket.draw)
+        def job(ticket: Ticket) -> Job:
+            seed = (*self._seed, 0 if self._shared else ticket.stream, ticket.draw)
             attempts = self._attempts(ticket.stream, ticket.draw)
-            return (*first, attempts) if attempts else first
+            return (*seed, attempts) if attempts else seed, self._argument(ticket)
 
-        return source.fn, [(seed(ticket), given[ticket.action.tobytes()]) for ticket in tickets]
+        return self._simulator, [job(ticket) for ticket in tickets]
+
+    @functools.cached_property
+    def _simulator(self) -> Simulator:
+        assert isinstance(self.problem.source, PythonSimulator)
+        return self.problem.source.fn
+
+    def _argument(self, ticket: Ticket) -> object:
+        """What the simulator is given. Looking it up costs more than a cheap observation does."""
+        if isinstance(self.actions, Box):
+            return self.actions.argument(ticket.action)
+        if ticket.stream not in self._arguments:
+            self._arguments[ticket.stream] = self.actions.argument(ticket.action)
+        return self._arguments[ticket.stream]
 
     def _attempts(self, stream: int, draw: int) -> int:
         """How often a draw has failed. Each new attempt gets new random numbers."""
