@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-optimised lint docs check-docs figures benchmarks
+.PHONY: demo test test-slow test-optimised lint docs check-docs check-gpu figures benchmarks
 
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
@@ -28,6 +28,15 @@ docs: .venv/.dev
 
 check-docs: .venv/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 docs
+
+# Its own environment: the CUDA compiler takes 1.2 GB, and would look for a card at every import.
+check-gpu: .venv-gpu/.ready
+	JAX_PLATFORMS=cpu .venv-gpu/bin/python benchmarks/gpu/check.py
+
+.venv-gpu/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable ".[check-gpu]"
+	touch $@
 
 figures: .venv/.test
 	for script in examples/reproduce_*.py examples/risk_aversion.py; do \

@@ -4,6 +4,7 @@ Each measurement runs in a fresh process, pinned to its cores, and calls only th
 machine with an accelerator, rsjax's rows run there.
 """
 
+import contextlib
 import functools
 import json
 import os
@@ -15,6 +16,9 @@ import time
 from pathlib import Path
 
 import numpy as np
+
+# Alternatives, budget and replications.
+SIZES = [(10, 1000, 8192), (100, 5000, 512), (1000, 50_000, 32)]
 
 
 def best_of(repeats, function):
@@ -45,12 +49,9 @@ def workload(name, k):
     }[name]()
 
 
-def measure_rsjax(name, k, budget, replications, cores=1, repeats=3, option=None, cache=None):
+def measure_rsjax(name, k, budget, replications, repeats=3, option=None):
     import jax
 
-    jax.config.update("jax_num_cpu_devices", cores)
-    if cache:
-        jax.config.update("jax_compilation_cache_dir", cache)
     import rsjax as rs
 
     problem, policy = workload(name, k)
@@ -62,20 +63,14 @@ def measure_rsjax(name, k, budget, replications, cores=1, repeats=3, option=None
     def replicate(count):
         return rs.replicate(problem, policy, budget=budget, replications=count, key=0, **options)
 
-    # The first call is as short as it can be while compiling the same program.
-    compile_time, _ = best_of(1, lambda: replicate(min(replications, 256 * cores)))
-    ready = time.time()
+    replicate(min(replications, 8192))  # Enough to compile the same program.
     seconds, reps = best_of(repeats, lambda: replicate(replications))
     kept = sum(leaf.nbytes for leaf in jax.tree.leaves(reps))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     return {
         "ns": seconds / (budget * replications) * 1e9,
-        "pcs": reps["pcs"].mean,
-        "first": compile_time,
-        "ready": ready,
         "results_mb": kept / 1e6,
         "other_mb": (peak - kept) / 1e6,
-        "backend": jax.default_backend(),
     }
 
 
@@ -116,60 +111,79 @@ def measure_sim_tools(k, budget, replications):
     return {"ns": seconds / (budget * replications) * 1e9, "pcs": np.mean(wins)}
 
 
-def pinned(command, cores=1):
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
-    done = subprocess.run(
-        list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True,
-        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
-    )  # fmt: skip
-    return done.stdout
+def measure_c(program, k, budget, replications):
+    command = [program, *map(str, (k, budget, replications))]
+    pcs, ns = subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
+    return {"ns": float(ns), "pcs": float(pcs)}
 
 
-def apart(function, *arguments, **options):
-    """Call one of the measurements above in a process of its own."""
-    launched, call = time.time(), json.dumps([function.__name__, arguments, options])
-    found = json.loads(
-        pinned([sys.executable, __file__, call], options.get("cores", 1)).splitlines()[-1]
-    )
-    return found | {"since_launch": found.get("ready", launched) - launched}
+def measure_beside_c(architecture, others):
+    """Each program's best of seven turns, so that a slow spell of the machine favours none."""
+    import rsjax as rs
+
+    def of_rsjax(name, k, budget, replications):
+        problem, policy = workload(name, k)
+        options = {"budget": budget, "replications": replications, "key": 0}
+        seconds, reps = best_of(1, lambda: rs.replicate(problem, policy, **options))
+        return {"ns": seconds / (budget * replications) * 1e9, "pcs": float(reps["pcs"].mean)}
+
+    with tempfile.TemporaryDirectory() as folder:
+        programs = {}
+        for label, flags in {"C": [], "C, tuned": ["-DTUNED=1"]}.items():
+            built, source = f"{folder}/{len(flags)}", Path(__file__).with_name("ocba.c")
+            flags = [*flags, "-O3", f"-march={architecture}", "-ffast-math"]
+            subprocess.run(["gcc", *flags, source, "-o", built, "-lm"], check=True)
+            programs[label] = functools.partial(measure_c, built)
+        programs["rsjax, OCBA"] = functools.partial(of_rsjax, "ocba")
+        small = {
+            "rsjax, the default policy": functools.partial(of_rsjax, "default"),
+            "rsjax, UOCBA on a nonlinear utility": functools.partial(of_rsjax, "uocba"),
+        }
+        found = []
+        for size in SIZES:
+            here = programs | (small if size[0] == 10 else {})
+            turns = [{name: measure(*size) for name, measure in here.items()} for _ in range(7)]
+            best = {name: min((t[name] for t in turns), key=lambda r: r["ns"]) for name in here}
+            if others and size[0] == 10:
+                best["NumPy over replications"] = measure_numpy(10, 1000, 2000)
+                best["sim-tools"] = measure_sim_tools(10, 1000, 10)
+            found.append(best)
+    return found
 
 
-def measure_c(folder, k, budget, replications):
-    program, source = Path(folder) / "ocba", Path(__file__).with_name("ocba.c")
-    subprocess.run(
-        ["gcc", "-O3", "-march=native", "-ffast-math", source, "-o", program, "-lm"], check=True
-    )
-    runs = [pinned([program, k, budget, replications]).split() for _ in range(3)]
-    return {"ns": min(float(ns) for _, ns in runs), "pcs": float(runs[0][0])}
-
-
-def in_turns(measurements, figure="ns"):
-    """Each measurement's best of five turns, so that a slow spell of the machine favours none."""
-    turns = [{name: measure() for name, measure in measurements.items()} for _ in range(5)]
-    return {
-        name: min((turn[name] for turn in turns), key=lambda row: row[figure])
-        for name in measurements
-    }
-
-
-def measure_two_cores(cores):
-    """Time on one device over time on two, in adjacent pairs, since each core's speed drifts."""
+def measure_two_cores():
+    """Time on one core over time on two, in adjacent pairs, since each core's speed drifts."""
     import jax
 
-    jax.config.update("jax_num_cpu_devices", cores)
     import rsjax as rs
 
     def seconds(devices):
-        options = {"budget": 1000, "replications": 10_000, "key": 0, "devices": devices}
+        options = {"budget": 1000, "replications": 16_384, "key": 0, "devices": devices}
         return best_of(1, lambda: rs.replicate(*workload("ocba", 10), **options))[0]
 
-    ratios = [seconds(jax.devices()[:1]) / seconds(jax.devices()) for _ in range(41)][1:]
-    return {"quartiles": np.percentile(ratios, [25, 50, 75]).tolist()}
+    def on_one_core():
+        threads, both = list(map(int, os.listdir("/proc/self/task"))), os.sched_getaffinity(0)
+        for cores in ({min(both)}, both):
+            for thread in threads:
+                with contextlib.suppress(ProcessLookupError):
+                    os.sched_setaffinity(thread, cores)
+            if len(cores) == 1:
+                taken = seconds(jax.devices())
+        return taken
+
+    ratios = [on_one_core() / seconds(None) for _ in range(21)][1:]
+    return np.percentile(ratios, [25, 50, 75]).tolist()
 
 
-def start_up(folder=None):
-    """A first small result from a new process, with or without a cache of compiled programs."""
-    return apart(measure_rsjax, "ocba", 10, 1000, 256, cores=2, repeats=1, cache=folder)
+def apart(function, *arguments, cores=1, flags="", **options):
+    """Call one of the measurements above in a process of its own, pinned to its cores."""
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    done = subprocess.run(
+        [sys.executable, __file__, json.dumps([function.__name__, arguments, options])],
+        check=True, stdout=subprocess.PIPE, text=True, env=os.environ | {"XLA_FLAGS": flags},
+        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+    )  # fmt: skip
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def table(caption, header, rows):
@@ -177,58 +191,33 @@ def table(caption, header, rows):
     print(*(f"| {' | '.join(row)} |" for row in rows), "", sep="\n", flush=True)
 
 
-def speed_table(caption, found):
-    rows = [
-        [
-            name,
-            f"{row['ns']:,.1f}",
-            f"{row['ns'] / found['C']['ns']:,.2f}",
-            f"{row['pcs']:.3f}",
-            f"{row['first']:.1f}" if "first" in row else "",
-        ]
-        for name, row in found.items()
-    ]
-    table(caption, ["program", "ns an observation", "times C", "PCS", "first call, s"], rows)
+def cells(found, name):
+    if name not in found:
+        return ["", ""]
+    return [f"{found[name]['ns']:,.1f}", f"{found[name]['ns'] / found['C']['ns']:,.2f}"]
 
 
 def main():
-    small, large = (10, 1000, 10_000), (100, 5000, 1024)
-    with tempfile.TemporaryDirectory() as folder:
-        c, rsjax = functools.partial(measure_c, folder), functools.partial(apart, measure_rsjax)
-        found = in_turns(
-            {
-                "C": lambda: c(*small),
-                "rsjax, OCBA": lambda: rsjax("ocba", *small),
-                "rsjax, OCBA, two cores": lambda: rsjax("ocba", *small, cores=2),
-                "rsjax, UOCBA on a nonlinear utility": lambda: rsjax("uocba", *small),
-                "rsjax, the default policy": lambda: rsjax("default", *small),
-                "NumPy over replications": lambda: apart(measure_numpy, 10, 1000, 2000),
-                "sim-tools": lambda: apart(measure_sim_tools, 10, 1000, 10),
-            }
-        )
-        backend = found["rsjax, OCBA"]["backend"]
-        speed_table(
-            f"k = 10, budget 1,000, 10,000 replications (2,000 for NumPy, 10 for sim-tools); "
-            f"rsjax on the {backend}:",
-            found,
-        )
-        wide = in_turns({"C": lambda: c(*large), "rsjax, OCBA": lambda: rsjax("ocba", *large)})
-        speed_table("k = 100, budget 5,000, 1,024 replications:", wide)
-        starts = in_turns({"cold": start_up, "cached": lambda: start_up(folder)}, "since_launch")
+    full = apart(measure_beside_c, "native", True)
+    held = apart(measure_beside_c, "x86-64-v3", False, flags="--xla_cpu_max_isa=AVX2")
+    table(
+        "Nanoseconds an observation on one core, with all of its instructions and with AVX2 alone:",
+        ["k", "program", "ns", "times C", "ns, AVX2", "times C, AVX2", "PCS"],
+        [
+            [f"{k:,}", name, *cells(found, name), *cells(narrower, name), f"{row['pcs']:.3f}"]
+            for (k, _, _), found, narrower in zip(SIZES, full, held, strict=True)
+            for name, row in found.items()
+        ],
+    )
 
-    low, middle, high = apart(measure_two_cores, cores=2)["quartiles"]
+    low, middle, high = apart(measure_two_cores, cores=2)
     eui = apart(measure_rsjax, "eui", 19, 1000, 512, repeats=2)
     halving = apart(measure_rsjax, "halving", 100_000, 2_000_000, 1, repeats=1)
     rows = [
         [
-            "two cores over one, in 40 adjacent pairs of runs",
+            "two cores over one, in 20 adjacent pairs of runs",
             f"median {middle:.2f} times; quartiles {low:.2f} and {high:.2f}",
         ],
-        [
-            "from starting Python to a first result, two cores",
-            f"{starts['cold']['since_launch']:.1f} s",
-        ],
-        ["the same, from the persistent cache", f"{starts['cached']['since_launch']:.1f} s"],
         ["EUI on the lotteries, budget 1,000", f"{eui['ns'] / 1e3:.1f} ms a replication"],
         [
             "sequential halving, k = 100,000, budget 2,000,000",
@@ -246,8 +235,8 @@ def main():
     ]
     for budget, replications, option in growing:
         row = apart(measure_rsjax, "ocba", 10, budget, replications, repeats=1, option=option)
-        cells = (budget, replications, row["ns"], row["results_mb"], row["other_mb"])
-        rows.append([option or "", *(f"{cell:,.0f}" for cell in cells)])
+        figures = (budget, replications, row["ns"], row["results_mb"], row["other_mb"])
+        rows.append([option or "", *(f"{cell:,.0f}" for cell in figures)])
     header = [
         "recording",
         "budget",

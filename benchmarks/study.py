@@ -32,6 +32,18 @@ def measure(policy, path, compilations):
     return (time.perf_counter() - start) / ROUNDS, (resident_bytes() - before) / ROUNDS
 
 
+def simulated(policy):
+    problem = rs.Selection(rs.PythonSimulator(lambda rng, index: rng.normal(index, 6), 10))
+
+    def seconds(budget):
+        start = time.perf_counter()
+        rs.run(problem, policy, budget=budget, key=0)
+        return time.perf_counter() - start
+
+    seconds(500)
+    return min(seconds(ROUNDS) for _ in range(3)) / ROUNDS
+
+
 def main():
     compilations = []
     jax.monitoring.register_event_duration_secs_listener(
@@ -52,9 +64,12 @@ def main():
         for name, policy, path in cases:
             seconds, growth = measure(policy, path, compilations)
             print(
-                f"| {name} | {'yes' if path else 'no'} | {seconds * 1e3:.2f} | "
+                f"| {name} | {'yes' if path else 'no'} | {seconds * 1e3:.3f} | "
                 f"{len(compilations)} | {growth:.0f} |"
             )
+    ocba, default = (1e3 * simulated(policy) for policy in (rs.selection.OCBA(n0=10), None))
+    print(f"\n`run` on a trivial `PythonSimulator` takes {ocba:.3f} ms an observation under OCBA,")
+    print(f"and {default:.3f} ms under the default.")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,42 @@
+"""A problem of every kind, each with a policy (None for its default) and a budget."""
+
+import numpy as np
+import numpyro.distributions as dist
+
+import rsjax as rs
+
+
+def bowl(x):
+    return (x**2).sum()
+
+
+def cost(y):
+    return y[0].mean
+
+
+def service(y):
+    return y[1].mean - 1.4
+
+
+def kinds():
+    normals = dist.Normal(np.arange(10.0), 6.0)
+    skewed = dist.LogNormal(0.05 * np.arange(10), 0.5)
+    means = np.column_stack([np.arange(10) / 6, 1 + np.arange(10) / 10])
+    pairs = dist.MultivariateNormal(means, np.array([[1.0, 0.5], [0.5, 1.0]]))
+    errors = {"errors": [-1, 0, 1], "error_probs": [[0.2, 0.6, 0.2]] * 2}
+    attributes = rs.MultiAttribute(
+        [[1, 3], [2, 2], [3, 3]], support=[1, 2, 3], value=bowl, **errors
+    )
+    arms = rs.bandits.ARMA(mean=[0.0, 0.5], ar=[[0.9], [0.5]], ma=None, noise_sd=1.0)
+    tail = rs.Selection(skewed, rs.utilities.CVaR(0.95), minimize=True, family=rs.Empirical)
+    return {
+        "Selection, OCBA": (rs.Selection(normals), rs.selection.OCBA(n0=10), 1000),
+        "Selection": (rs.Selection(normals), None, 1000),
+        "Selection, Empirical": (tail, None, 1000),
+        "Selection, constrained": (rs.Selection(pairs, cost, subject_to=service), None, 1000),
+        "Pareto": (rs.Pareto(pairs, minimize=cost, maximize=service), None, 1000),
+        "Feasibility": (rs.Feasibility(normals, threshold=4.5), None, 1000),
+        "MultiAttribute": (attributes, None, 10),
+        "RestlessBandit": (rs.RestlessBandit(arms), None, 1000),
+        "Surface": (rs.Surface(bowl, bounds=[(0.0, 1.0)], noise_sd=0.1), None, 16),
+    }
