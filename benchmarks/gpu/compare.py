@@ -1,4 +1,4 @@
-"""Run every kind on the accelerator and on the CPU: check that they agree, and print their speeds."""
+"""Run every kind on an accelerator and on the CPU: check that they agree, and time both."""
 
 import argparse
 import sys
@@ -51,7 +51,7 @@ def main():
     except RuntimeError as error:
         sys.exit(f"JAX finds no {arguments.device}; install rsjax[cuda]. {error}")
     print(
-        f"| problem | ns an observation, {card.device_kind} | on a CPU core | standard errors apart |"
+        f"| problem | ns an observation, {card.device_kind} | on a CPU core | errors apart |"
     )
     print("| --- " * 4 + "|")
     wrong = []
