@@ -1,10 +1,10 @@
 """Kriging a simulated M/M/1 queue, whose noise grows with its load, and checking the intervals.
 
 One observation is the mean wait in a run of Lindley's recursion. The first customer's wait is
-drawn from the steady state, so the mean is exactly load / (1 - load). A kernel lags the steep
-rise at high loads, and its intervals cover less there. `fit` repairs part of that by letting the
-kernel's variance grow with the noise; a kernel that stretches the axis is another way. Short runs
-give skewed, noisy outputs, and then every method covers too little.
+drawn from the steady state, so the mean is exactly load / (1 - load). A stationary kernel lags the
+steep rise at high loads. `fit` allows for that by letting the kernel's variance grow with the
+noise, and by averaging over stretched axes; `Stretched` shows how to write such a kernel yourself.
+Short runs give skewed, noisy outputs, and then intervals cover less.
 """
 
 import functools

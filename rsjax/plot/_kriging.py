@@ -87,8 +87,10 @@ def kriging_surface(
         levels = np.linspace(0, 1.001 * sd.max() or 1, 15)
         filled = noise.contourf(*grid, sd, levels, cmap="magma")
         noise.figure.colorbar(filled, ax=noise, label="sd of one observation", format="%.2g")
-        dots = replications.scatter(*x.T, 15 + 120 * counts / counts.max(), counts, alpha=0.7)
-        replications.figure.colorbar(dots, ax=replications, label="observations")
+        sizes = 15 + 120 * counts / counts.max()
+        dots = replications.scatter(*x.T, sizes, counts, alpha=0.7, vmin=0, clip_on=False)
+        bar = replications.figure.colorbar(dots, ax=replications, label="observations")
+        bar.ax.locator_params(axis="y", integer=True)
         for ax in (noise, replications):
             ax.set(xlabel="x0", ylabel="x1")
     if isinstance(result, OptimumResult):

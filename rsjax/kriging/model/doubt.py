@@ -1,4 +1,4 @@
-"""The uncertainty of the hyperparameters, as a few weighted alternatives to the fitted ones."""
+"""The uncertainty of the hyperparameters and the noise, as weighted alternatives to the fit."""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class Doubt(NamedTuple):
     kernel: Float[Array, "draws leaves"]
     noise: Float[Array, " draws"]
     power: Float[Array, " draws"]
-    slack: Float[Array, "draws m"]
+    slack: Float[Array, "draws slack"]
     shape: Float[Array, "draws n"]
     weights: Float[Array, " draws"]
 
@@ -63,8 +63,8 @@ class _Widened(NamedTuple):
         spread = ([_STRETCH] * self.size + [_SMOOTHNESS])[1:]
         return jnp.asarray(spread, self.joint.shape.dtype)
 
-    def padded(self, phi: Array, rate: float) -> Array:
-        return jnp.pad(phi, (self.size, 0), constant_values=rate)
+    def padded(self, phi: Array, slack: float) -> Array:
+        return jnp.pad(phi, (self.size, 0), constant_values=slack)
 
     def clipped(self, psi: Array) -> Array:
         low, high = self.joint.bounds()
@@ -98,6 +98,7 @@ def doubt_about(learnt: Learnt, fitted: Float[Array, " m"]) -> Doubt:
     weights = jnp.minimum(weights, len(weights) ** -0.5)
     slack, phis = jnp.split(jnp.where(sound[:, None], draws, start), [model.size], axis=1)
     changes = phis - fitted.at[-2].set(learnt.phi[-2])
+    # The noise's shape is drawn from its own posterior, and so needs no weights.
     scatter = np.random.default_rng(1).normal(size=(2 * _PAIRS, len(design)))
     shape = learnt.noise.errors(design, jnp.asarray(scatter, mode.dtype))
     power = learnt.joint.power(changes.T)

@@ -60,8 +60,9 @@ def fit(
     rows. The log of the noise variance is a second Gaussian process, learnt together with the mean
     from any mix of single and repeated rows, after Binois, Gramacy and Ludkovski. Where the noise
     is given, or looks even, the kernel has the greatest likelihood. Otherwise it is a posterior
-    mode under weak priors, and its variance may grow with the noise. The MSE allows for the
-    uncertainty of the hyperparameters.
+    mode under weak priors, its variance may grow with the noise, and the prediction is averaged
+    over that posterior. The MSE allows for the uncertainty of the hyperparameters and of the noise
+    surface, and for a surface that is smoother than the kernel or turns faster at one end.
 
     The search runs on scaled data, so units do not matter. Rows can be pooled only where `x` is
     not traced, and gradients through `fit` hold the hyperparameters and the learnt noise fixed.

@@ -102,6 +102,7 @@ class Joint(eqx.Module):
             # The scale comes from the outputs' own scatter, which a few points often understate.
             spare = jnp.maximum(self.likelihood.sample.data.size - 1, 1)
             median = median.at[:-3].add(0.5).at[-3].add(1 + 3 / spare.astype(median.dtype))
+            # A smooth surface needs a long lengthscale with a variance far above its scatter.
             spread = spread.at[:-3].set(1).at[-3].set(3)
         return median, spread
 
