@@ -167,8 +167,19 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def computed_once(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`x`, divided by a 1 that XLA cannot see.
+
+    XLA copies any chain of cheap operations, even a whole cipher, into each expression that uses
+    it. It stops only at one that it thinks costly, such as a division. The copies take time, and
+    may round differently, so that no entry equals the maximum.
+    """
+    return x / jnp.where(x < jnp.inf, 1, 2).astype(x.dtype)
+
+
 def lead(values: Float[Array, " k"]) -> Float[Array, " k"]:
     """Each value minus the largest of the others: the signed gap to its nearest rival."""
+    values = computed_once(values)
     top = jnp.max(values)
     is_top = values == top
     runner_up = jnp.where(jnp.sum(is_top) > 1, top, jnp.max(jnp.where(is_top, -jnp.inf, values)))

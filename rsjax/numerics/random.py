@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from rsjax.numerics.arrays import is_traced
+from rsjax.numerics.arrays import computed_once, is_traced
 
 _THREEFRY = "threefry2x32"
 
@@ -80,27 +80,18 @@ def fold_in(key: PRNGKeyArray, index: ArrayLike) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl=_THREEFRY)
 
 
-def _computed_once(x: Array) -> Array:
-    """`x`, divided by a 1 that XLA cannot see.
-
-    XLA copies any chain of cheap operations, even a whole cipher, into each expression that uses
-    it. It stops only at one that it thinks costly, such as a division.
-    """
-    return x / jnp.where(x < jnp.inf, 1, 2).astype(x.dtype)
-
-
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
     """Uniform numbers strictly between 0 and 1, which agree in both precisions to rounding."""
     high, low = threefry(key, jnp.arange(int(np.prod(shape)), dtype=jnp.uint32).reshape(shape))
     if dtype == jnp.float64:
         fraction = ((low >> 12).astype(dtype) + 0.5) * 2.0**-20
-        return _computed_once((high.astype(dtype) + fraction) * 2.0**-32)
-    return _computed_once(((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23)
+        return computed_once((high.astype(dtype) + fraction) * 2.0**-32)
+    return computed_once(((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23)
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
     """Standard normal numbers, by inversion."""
-    return _computed_once(2**0.5 * jax.lax.erf_inv(2 * uniform(key, shape, dtype) - 1))
+    return computed_once(2**0.5 * jax.lax.erf_inv(2 * uniform(key, shape, dtype) - 1))
 
 
 def _scramble(word: Any) -> Any:
@@ -128,8 +119,7 @@ def argmax(values: Float[Array, "*shape"], key: PRNGKeyArray) -> Int[Array, ""]:
 
 def comparable(values: Float[Array, " k"]) -> Float[Array, " k"]:
     """The values as `largest` needs them, with minus infinity for NaN."""
-    # Two copies of an expression may round differently, and then none would equal the maximum.
-    return _computed_once(jnp.where(jnp.isnan(values), -jnp.inf, values))
+    return computed_once(jnp.where(jnp.isnan(values), -jnp.inf, values))
 
 
 def largest(values: Float[Array, " k"], key: PRNGKeyArray) -> Int[Array, ""]:

@@ -19,6 +19,7 @@ from rsjax.engine.sources.distributions import DistributionSource, as_source
 from rsjax.numerics.arrays import (
     as_size,
     cast_floats,
+    computed_once,
     is_traced,
     namespace,
     require,
@@ -207,7 +208,7 @@ class Selection(Problem):
         truth = self.true_criteria
         if truth is None:
             return {"samples": result.samples}
-        signed, top = self.task.sign * truth[:, 0], self.task.top
+        signed, top = computed_once(self.task.sign * truth[:, 0]), self.task.top
         if self.task.others:
             return _score_feasible(signed, is_feasible(truth), result.best) | {
                 "samples": result.samples

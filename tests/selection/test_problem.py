@@ -54,6 +54,20 @@ def test_prob_best_is_the_posterior_probability():
     assert result.prob_good(1) == 1
 
 
+@pytest.mark.parametrize("top", [1, 2])
+def test_ties_with_itself_never_cost_the_best_its_pcs_or_its_probability(top):
+    # A product and a sum may be fused into one rounding in one place, and not in another.
+    def draw(key):
+        means, bonus = 3 * jax.random.normal(key, (2, 3))
+        outputs = dist.Normal(means, 2.0)
+        return rs.Selection(outputs, lambda y, b: y.mean + b + bonus[0], context=bonus, top=top)
+
+    reps = rs.replicate(draw, rs.selection.Equal(), budget=12, replications=256, key=0)
+    wrong = reps["pcs"].values == 0
+    assert wrong.any() and np.all(reps["eoc"].values[wrong] > 1e-5)
+    np.testing.assert_allclose(reps.results.prob_best.sum(axis=1), top, atol=1e-4)
+
+
 def test_stacked_results_have_calibrated_probabilities_when_utilities_close_over_draws():
     def draw(key):
         means, bonus = 3 * jax.random.normal(key, (2, 3))

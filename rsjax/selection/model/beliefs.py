@@ -13,6 +13,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from rsjax.numerics import random
+from rsjax.numerics.arrays import computed_once
 from rsjax.numerics.linalg import cholesky, dot, solve
 from rsjax.numerics.sorting import median
 from rsjax.selection.task import Task
@@ -168,6 +169,7 @@ class Beliefs(eqx.Module):
         size, top = self.task.size, self.task.top
 
         def wins(values: Array) -> Array:
+            values = computed_once(values)
             cut = jnp.max(values) if top == 1 else jax.lax.top_k(values, top)[0][-1]
             above, level = values > cut, values == cut
             share = above + level * (top - jnp.sum(above)) / jnp.sum(level).astype(values.dtype)
