@@ -9,12 +9,14 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import rsjax as rs
 from rsjax.selection import OCBACO, SCORE, Equal
 
 NAMES = ("cost", "service")
 REPLICATIONS = 2048
+TAIL = rs.utilities.CVaR(0.9)
 
 
 def skewed(key, means):
@@ -28,6 +30,33 @@ def constrained(key):
     means = jax.random.normal(key, (20, 2))
     source = rs.JaxSimulator(skewed, means, outputs=NAMES)
     return rs.Selection(source, "cost", minimize=True, subject_to="service", truth=means)
+
+
+def noisy(key, row):
+    """Three outputs of unequal noise, the first exponential."""
+    z = jax.random.normal(key, (4,))
+    return row[0] + row[1] * jnp.stack([(z[0] ** 2 + z[3] ** 2) / 2 - 1, z[1], (z[2] - z[1]) * 0.7])
+
+
+def twice_constrained(key):
+    means, spread = jax.random.normal(key, (2, 15, 3))
+    means += np.array([0, 0.4, 0.4])
+    rows = jnp.stack([means, jnp.exp(0.4 * spread)], axis=1)
+    source = rs.JaxSimulator(noisy, rows, outputs=(*NAMES, "safety"))
+    return rs.Selection(
+        source, "cost", minimize=True, subject_to=[*NAMES[1:], "safety"], truth=means
+    )
+
+
+def tail_cost(y):
+    return TAIL(y["cost"])
+
+
+def constrained_tail(key):
+    means = jax.random.normal(key, (10, 2))
+    tail = np.exp(1 / 8) * (stats.norm.sf(stats.norm.ppf(0.9) - 0.5) / 0.1 - 1) / 0.6
+    source, truth = rs.JaxSimulator(skewed, means, outputs=NAMES), means + np.array([tail, 0])
+    return rs.Selection(source, tail_cost, minimize=True, subject_to="service", truth=truth)
 
 
 def front(key):
@@ -53,22 +82,35 @@ def replicate(problem, policy, budget, count=REPLICATIONS):
     return rs.replicate(problem, policy, budget=budget, replications=count, key=1)
 
 
+def where_equal_nears_70(problem):
+    """The budget, in steps of a half, at which Equal is right closest to 70% of the time."""
+    budgets, shares = [], []
+    while not shares or shares[-1] < 0.7:
+        budgets.append(int(120 * 1.5 ** len(budgets)))
+        shares.append(replicate(problem, Equal(), budgets[-1], count_for(budgets[-1]))["pcs"].mean)
+    nearest = np.argmin(np.abs(np.array(shares) - 0.7))
+    return budgets[nearest], shares[nearest]
+
+
+def count_for(budget):
+    return REPLICATIONS if budget < 10_000 else REPLICATIONS // 8
+
+
 def constraints(problems):
     print("Wrong selections over Equal's, at the budget where Equal is right closest to 70% of the")
-    print(f"time; {REPLICATIONS:,} replications.\n")
+    print(f"time; {REPLICATIONS:,} replications, and an eighth of that at budgets above 10,000.\n")
     print(
         "| problem | budget | Equal's PCS | default | `OCBACO` | `SCORE` | default's PCS / claim |"
     )
     print("| --- " * 7 + "|")
     for name, problem in problems:
-        budgets = (120 * 1.5 ** np.arange(10)).astype(int)
-        equal = np.array([replicate(problem, Equal(), b)["pcs"].mean for b in budgets])
-        budget, pcs = (x[np.argmin(np.abs(equal - 0.7))] for x in (budgets, equal))
-        runs = [replicate(problem, policy, budget) for policy in (None, OCBACO(), SCORE())]
+        budget, pcs = where_equal_nears_70(problem)
+        count = count_for(budget)
+        runs = [replicate(problem, policy, budget, count) for policy in (None, OCBACO(), SCORE())]
         ratios = " | ".join(f"{(1 - run['pcs'].mean) / (1 - pcs):.2f}" for run in runs)
         results = runs[0].results
         claims = np.c_[results.prob_best, results.prob_none_feasible]
-        claim = claims[np.arange(REPLICATIONS), results.best].mean()
+        claim = claims[np.arange(count), results.best].mean()
         last = f"{runs[0]['pcs'].mean:.2f} / {claim:.2f}"
         print(f"| {name} | {budget:,} | {pcs:.2f} | {ratios} | {last} |", flush=True)
 
@@ -91,27 +133,39 @@ def fronts():
 def cost():
     means = np.column_stack([np.arange(10) / 6, 1 + np.arange(10) / 10])
     pair = rs.JaxSimulator(skewed, means, outputs=NAMES)
-    problems = {
-        "one output's mean": rs.Selection(rs.JaxSimulator(lambda k, m: skewed(k, m)[0], means)),
+    one = rs.JaxSimulator(lambda key, row: skewed(key, row)[0], means)
+    on_means = {
+        "one output's mean": rs.Selection(one),
         "a ratio of two": rs.Selection(pair, lambda y: y["cost"].mean / y["service"].mean),
         "a constraint": rs.Selection(pair, "cost", subject_to=lambda y: y["service"].mean - 1.4),
         "a front": rs.Pareto(pair, minimize="cost", maximize="service"),
     }
+    on_tails = {
+        "one output's tail": rs.Selection(one, TAIL),
+        "a tail and a constraint": rs.Selection(pair, tail_cost, subject_to="service"),
+    }
 
-    def seconds(problem):
+    def nanoseconds(problem, count):
         start = time.process_time()
-        replicate(problem, None, 1000)
-        return time.process_time() - start
+        replicate(problem, None, 1000, count)
+        return (time.process_time() - start) / (1000 * count) * 1e9
 
-    turns = np.min([[seconds(problem) for problem in problems.values()] for _ in range(4)], axis=0)
     print("\nThe default policy's cost an observation at k = 10, in one run:\n")
-    print("| problem | ns | times the first |\n| --- | --- | --- |")
-    for name, each in zip(problems, turns, strict=True):
-        print(f"| {name} | {each / 1000 / REPLICATIONS * 1e9:.0f} | {each / turns[0]:.2f} |")
+    print("| problem | ns | times one output's |\n| --- | --- | --- |")
+    for problems, count in ((on_means, REPLICATIONS), (on_tails, 256)):
+        turns = [[nanoseconds(problem, count) for problem in problems.values()] for _ in range(4)]
+        least = np.min(turns, axis=0)
+        for name, each in zip(problems, least, strict=True):
+            print(f"| {name} | {each:,.0f} | {each / least[0]:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
     given = [row for path in sys.argv[1:] for row in inventories(path)]
-    constraints([("20 random, skewed", constrained), *given])
+    drawn = {
+        "20 random, skewed": constrained,
+        "15 random, two constraints, unequal noise": twice_constrained,
+        "10 random, CVaR(0.9) of a skewed cost": constrained_tail,
+    }
+    constraints([*drawn.items(), *given])
     fronts()
     cost()

@@ -50,9 +50,7 @@ def main():
         card, cpu = jax.devices(arguments.device)[0], jax.devices("cpu")[0]
     except RuntimeError as error:
         sys.exit(f"JAX finds no {arguments.device}; install rsjax[cuda]. {error}")
-    print(
-        f"| problem | ns an observation, {card.device_kind} | on a CPU core | errors apart |"
-    )
+    print(f"| problem | ns an observation, {card.device_kind} | on a CPU core | errors apart |")
     print("| --- " * 4 + "|")
     wrong = []
     for name, case in kinds().items():

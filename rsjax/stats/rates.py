@@ -83,7 +83,7 @@ def _vectors(**given: Array) -> list[Array]:
         raise ValueError(f"{' and '.join(given)} must have one entry an alternative.") from None
 
 
-def _divergence(x: Array, mean: Array) -> Array:
+def count_divergence(x: Array, mean: Array) -> Array:
     """`x log(x / mean) - x + mean`, from the relative change so that close means do not cancel."""
     change = (x - mean) / mean
     close = jnp.abs(change) < 0.5
@@ -118,7 +118,9 @@ class Gamma(Rate):
         self.variance = self.mean**2 / self.shape
 
     def _at(self, x: Scalar) -> Scalar:
-        return jnp.where(x > 0, self.shape * _divergence(jnp.ones_like(x), x / self.mean), jnp.inf)
+        return jnp.where(
+            x > 0, self.shape * count_divergence(jnp.ones_like(x), x / self.mean), jnp.inf
+        )
 
     def _meeting(self, other: Self, a: Scalar, b: Scalar) -> Scalar:
         a, b = a * self.shape, b * other.shape
@@ -141,7 +143,7 @@ class Poisson(Rate):
         self.variance = self.mean
 
     def _at(self, x: Scalar) -> Scalar:
-        return _divergence(x, self.mean)
+        return count_divergence(x, self.mean)
 
     def _meeting(self, other: Self, a: Scalar, b: Scalar) -> Scalar:
         return self.mean * jnp.exp(b / (a + b) * jnp.log(other.mean / self.mean))
@@ -155,7 +157,7 @@ class Bernoulli(Rate):
         self.variance = self.mean * (1 - self.mean)
 
     def _at(self, x: Scalar) -> Scalar:
-        return _divergence(x, self.mean) + _divergence(1 - x, 1 - self.mean)
+        return count_divergence(x, self.mean) + count_divergence(1 - x, 1 - self.mean)
 
     def _meeting(self, other: Self, a: Scalar, b: Scalar) -> Scalar:
         return jax.nn.sigmoid((a * logit(self.mean) + b * logit(other.mean)) / (a + b))

@@ -8,6 +8,7 @@ import pytest
 
 import rsjax as rs
 from rsjax.pareto.model.dominance import exponents, mocba_shares, on_front, partner_of
+from tests.selection.policies.test_constrained import sampled
 
 
 def brute_front(values):
@@ -40,6 +41,17 @@ def test_formulas_of_the_mistakes_and_shares():
     ratios = np.array([np.hypot(1 / 9, 1), 1 / 9, 1])
     shares = mocba_shares(value, jnp.ones((3, 2)), jnp.ones(3))
     np.testing.assert_allclose(shares, ratios / ratios.sum(), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("budget", "threat"), [(60, 1), (10_000, 0)])
+def test_the_default_samples_the_likeliest_mistake_that_the_budget_can_settle(budget, threat):
+    # The third dominates both others, and their narrower deficits are 0.5 and 1.5.
+    means, counts = np.array([[0.0, 1.5], [-1.0, 1.0], [0.5, 9.0]]), np.array([20, 4, 30])
+    problem = rs.Pareto(rs.External(3, outputs=("a", "b")), maximize=["a", "b"])
+    found = sampled(rs.pareto.FrontTopTwo(), problem, means, counts, budget, 4096)
+    part = counts[threat] / (counts[threat] + counts[2])
+    expected = np.eye(3)[threat] * (1 - part) + np.eye(3)[2] * part
+    np.testing.assert_allclose(found.mean(axis=0), expected, atol=4 * 0.5 / 64)
 
 
 @pytest.mark.slow

@@ -37,17 +37,17 @@ def _likeliest_dominator(value: Values, error: Values) -> Int[Array, " k"]:
 
 def _standing(
     value: Values, error: Values, rivals: Values, rival_error: Values
-) -> Float[Array, "m k"]:
-    """For each row against each rival, the exponent of a change in whether the rival dominates.
+) -> Float[Array, "k m"]:
+    """For each rival against each row, the exponent of a change in whether the rival dominates.
 
     A row that is not dominated must lose every lead that it has. One that is must make up its
     narrowest deficit, and its exponent is given a minus sign.
     """
-    columns = zip(value.T, error.T, rivals.T, rival_error.T, strict=True)
-    halves = [
-        (u[:, None] - v) * jnp.abs(u[:, None] - v) / (2 * (e[:, None] + f))
-        for u, e, v, f in columns
-    ]
+    # Rivals go on the first axis, which XLA reduces fastest.
+    halves = []
+    for m in range(value.shape[1]):
+        lead = value[:, m] - rivals[:, m, None]
+        halves.append(lead * jnp.abs(lead) / (2 * (error[:, m] + rival_error[:, m, None])))
     return sum(jnp.maximum(x, 0) for x in halves) + jnp.minimum(
         functools.reduce(jnp.maximum, halves), 0
     )
@@ -55,21 +55,25 @@ def _standing(
 
 def exponents(value: Values, error: Values) -> Float[Array, " k"]:
     """Minus the log chance that each alternative is misplaced, when `error` holds the variances."""
-    # Rivals on the first axis, which XLA reduces fastest.
-    standing = _standing(value, error, value, error).T
+    standing = _standing(value, error, value, error)
     return jnp.abs(jnp.min(jnp.where(jnp.eye(len(value), dtype=bool), jnp.inf, standing), axis=0))
+
+
+def _row(table: Values, index: Int[Array, ""]) -> Float[Array, " c"]:
+    # In a batch, a masked sum is quicker than a gather.
+    return jnp.sum(jnp.where(jnp.arange(len(table))[:, None] == index, table, 0), axis=0)
 
 
 def partner_of(value: Values, error: Values, index: Int[Array, ""]) -> tuple[Int[Array, ""], Array]:
     """The rival behind an alternative's exponent, and the share of it that rests on that rival."""
-    own, own_error = value[index], error[index]
-    standing = _standing(own[None], own_error[None], value, error)[0]
+    own, own_error = _row(value, index), _row(error, index)
+    standing = _standing(own[None], own_error[None], value, error)[:, 0]
     partner = jnp.argmin(jnp.where(jnp.arange(len(value)) == index, jnp.inf, standing))
-    lead, total = own - value[partner], own_error + error[partner]
+    lead, total = own - _row(value, partner), own_error + _row(error, partner)
     z = lead / jnp.sqrt(total)
     # In an exact tie the terms vanish, and the errors alone say whose observation is worth more.
     weights = jnp.where((z > 0) | (z == jnp.max(z)), z**2 + jnp.finfo(z.dtype).eps, 0)
-    return partner, jnp.sum(weights * error[partner] / total) / jnp.sum(weights)
+    return partner, jnp.sum(weights * _row(error, partner) / total) / jnp.sum(weights)
 
 
 def mocba_shares(

@@ -7,7 +7,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from rsjax.numerics import random
 from rsjax.pareto.model.dominance import exponents, mocba_shares, partner_of
+from rsjax.selection.model.constraints import variances
 from rsjax.selection.model.state import State
+from rsjax.selection.policies import pacing
 from rsjax.selection.policies.constrained import CriteriaPolicy, one_of_two
 from rsjax.selection.task import Task
 
@@ -20,12 +22,13 @@ class FrontTopTwo(CriteriaPolicy):
 
         G_i = sum of max(z_m, 0)^2 / 2 on the front, and min of z_m^2 / 2 off it.
 
-    The least `G_i + log n_i` is chosen. Its partner is sampled with the chance that is its
-    part of `G_i`, and otherwise i is. The rule is rsjax's own, and it allocates as if an
-    alternative's objectives were independent; the result's probabilities do not.
+    With R of the T observations left, the least `(1 + 4 n_i / R) G_i + (0.3 + 0.7 R / T) log n_i`
+    is chosen, as in `PacedTopTwo`. Its partner is sampled with the chance that is its part of
+    `G_i`, and otherwise i is. The rule is rsjax's own, and it allocates as if an alternative's
+    objectives were independent; the result's probabilities do not.
 
     Args:
-        n0: The first stage, by default up to 12 each; see `ScorePolicy` for it, `n0_fraction`
+        n0: The first stage, by default up to 6 each; see `ScorePolicy` for it, `n0_fraction`
             and `batch`.
     """
 
@@ -34,8 +37,9 @@ class FrontTopTwo(CriteriaPolicy):
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         value, covariance = self.estimates(state)
         counts = jnp.maximum(state.counts, 1).astype(task.dtype)
-        error = jnp.diagonal(covariance, axis1=1, axis2=2) / counts[:, None]
-        threat = random.argmax(-exponents(value, error) - jnp.log(counts), random.sibling(key))
+        error = variances(covariance) / counts[:, None]
+        claims = pacing.claims(exponents(value, error), jnp.log(counts), state)
+        threat = random.argmax(claims, random.sibling(key))
         return one_of_two(task, threat, *partner_of(value, error, threat), key)
 
 
@@ -64,6 +68,6 @@ class MOCBA(CriteriaPolicy):
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         value, covariance = self.estimates(state)
-        variance = jnp.diagonal(covariance, axis1=1, axis2=2)
+        variance = variances(covariance)
         shares = mocba_shares(value, variance, jnp.maximum(state.counts, 1).astype(task.dtype))
         return shares * (state.spent + self.batch) - state.counts

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from rsjax.engine.sources.distributions import DistributionSource
 from rsjax.numerics.arrays import (
     as_positive,
     cast_floats,
+    computed_once,
     concrete,
     one_each,
     require,
@@ -21,10 +23,11 @@ from rsjax.numerics.simplex.dense import minimise_function
 from rsjax.numerics.simplex.driver import Solution
 from rsjax.numerics.simplex.pairwise import minimise_pairs
 from rsjax.numerics.tracing.functions import must_be_jittable
+from rsjax.selection.allocation.departures import departures_of
 from rsjax.selection.allocation.several import allocate_over_criteria
 from rsjax.selection.allocation.shares import Allocation
-from rsjax.selection.model.rates import positive, rate_for
-from rsjax.selection.model.ratios import normalised, ocba_ratios, sole_leader, subset_ratios
+from rsjax.selection.model.rates import has_own_rate, positive, rate_for
+from rsjax.selection.model.ratios import normalised, ocba_ratios, subset_ratios
 from rsjax.selection.model.truth import knows_truth, true_moments
 from rsjax.selection.problem import Selection
 from rsjax.stats import rates
@@ -52,9 +55,10 @@ def allocate(
     | `"rate"` | Glynn and Juneja's large-deviations rate, `min G_i` |
     | `"aeoc"` | Gao and Shi's bound on opportunity cost, `sum gap_i exp(-budget G_i)` |
 
-    `G_i` comes from the family's own rate function when the utility is the mean of a normal,
-    exponential, Bernoulli, Poisson or gamma family. For anything else it is the delta-method
-    normal rate, an approximation; `Allocation.method` says which was used.
+    `G_i` is the least `w_b KL(Q_b || P_b) + w_i KL(Q_i || P_i)` over distributions Q of equal
+    utility: those of the family, or tilts of `Recorded` runs. For a utility that jumps, or where no
+    such Q is found, it is the delta method's normal rate; `Allocation.method` says which was used.
+    Under `jit` a failed search gives OCBA's weights instead, with `converged` False.
 
     With `subject_to`, or for a `Pareto`, "ocba" is OCBA-CO's or MOCBA's closed form, and "apcs" and
     "rate" run over every way to go wrong. The weights are then differentiable in thresholds too.
@@ -87,10 +91,15 @@ def allocate(
     if problem.task.others:
         return _allocate_over_criteria(problem, objective, total, cost)
     inputs = (problem.task, problem.source if rate is None else None, rate, total, cost)
-    allocation, value, variance = _allocate(objective, jnp.zeros((), problem.dtype), *inputs)
+    zero = jnp.zeros((), problem.dtype)
+    allocation, value, variance = _allocate(objective, True, zero, *inputs)
     require(value + variance, np.isfinite, "Each utility and its variance must be finite")
     if (utilities := concrete(value)) is not None and objective != "ocba":
         _check_separated(utilities, rate)
+    converged = concrete(allocation.converged)
+    if "divergence" in allocation.method and converged is not None and not converged:
+        # The utilities may never meet, as when a known price separates two bounded ones.
+        return _allocate(objective, False, zero, *inputs)[0]
     return allocation
 
 
@@ -155,7 +164,9 @@ def _check_separated(utilities: np.ndarray, rate: rates.Rate | None) -> None:
 
 
 @eqx.filter_jit
-def _allocate(objective: str, zero: Array, *inputs: Any) -> tuple[Allocation, Array, Array]:
+def _allocate(
+    objective: str, search: bool, zero: Array, *inputs: Any
+) -> tuple[Allocation, Array, Array]:
     task, source, rate, budget, given_costs = cast_floats(inputs, zero.dtype)
     costs = jnp.ones(task.size, zero.dtype) if given_costs is None else given_costs
     if rate is None:
@@ -164,17 +175,19 @@ def _allocate(objective: str, zero: Array, *inputs: Any) -> tuple[Allocation, Ar
         value, variance = task.sign * rate.mean, rate.variance
     spread, best = positive(variance, value), jnp.argmax(value)
     is_best = jnp.arange(task.size) == best
+    exact = rate is not None or (has_own_rate(task) and isinstance(source, DistributionSource))
+    departures = None
     if objective in ("ocba", "apcs"):
-        rate = rates.Normal(value, spread)
+        rate, exact = rates.Normal(value, spread), task.utility is None and objective == "apcs"
     elif rate is None:
         rate = rate_for(task, value, spread, jnp.finfo(zero.dtype).eps)
-    exact = not isinstance(rate, rates.Normal) or (task.utility is None and objective != "ocba")
-    method = f"{objective}, {type(rate).__name__.lower()} rate" + (
-        "" if exact else " by the delta method"
-    )
+        departures = departures_of(task, source) if search and not exact else None
+        exact |= not isinstance(rate, rates.Normal)
+    name = f"{type(rate).__name__.lower()} rate" + ("" if exact else " by the delta method")
+    method = f"{objective}, {name if departures is None else departures.name}"
 
     if task.top == 1:
-        ocba = normalised(ocba_ratios(value, variance, sole_leader(value), costs) * costs)
+        ocba = normalised(ocba_ratios(computed_once(value), variance, costs)[0] * costs)
     else:
         ocba = normalised(subset_ratios(value, variance, task.top) * costs)
     gap = value[best] - value
@@ -184,6 +197,11 @@ def _allocate(objective: str, zero: Array, *inputs: Any) -> tuple[Allocation, Ar
     rivals = jax.tree.map(lambda leaf: jnp.append(leaf[stand_in], leaf[best][None], axis=0), rate)
 
     def decay(best_weight: Array, weights: Array) -> Array:
+        if departures is not None:
+            pairs = jnp.column_stack(jnp.broadcast_arrays(best, stand_in)).astype(jnp.int32)
+            both = jnp.broadcast_arrays(best_weight / costs[best], weights / costs)
+            units = jnp.sqrt(spread[best] + spread[stand_in])
+            return jax.vmap(departures.reversal)(pairs, jnp.column_stack(both), units)
         sizes = jnp.append(weights / costs, 1)
         return rivals.reversal(task.size, best_weight / costs[best], sizes)[:-1]
 

@@ -34,6 +34,11 @@ class Threats(NamedTuple):
     leader_part: Float[Array, " k"]
 
 
+def variances(covariance: Covariances) -> Values:
+    """The diagonals, by slices: `jnp.diagonal` is a gather, which is slow in a batch."""
+    return jnp.stack([covariance[:, n, n] for n in range(covariance.shape[1])], axis=1)
+
+
 def is_feasible(value: Values) -> Bool[Array, " k"]:
     """Whether each alternative meets every constraint."""
     return (value[:, 1:] >= 0).all(axis=1)
@@ -75,7 +80,7 @@ def threats(value: Values, errors: Covariances, leads: Bool[Array, " k"]) -> Thr
     exponent = sum(pull[i] * need[:, i] for i in range(size)) - spread / 2
     # In an exact tie nothing pulls, and the two errors alone say whose observation is worth more.
     part = jnp.where(spread > 0, pull[0] ** 2 / jnp.where(spread > 0, spread, 1), 1 / total[0][0])
-    margins = value[:, 1:] ** 2 / (2 * jnp.diagonal(errors, axis1=1, axis2=2)[:, 1:])
+    margins = value[:, 1:] ** 2 / (2 * variances(errors)[:, 1:])
     own = jnp.min(margins, axis=1, initial=jnp.inf)
     return Threats(jnp.where(leads, own, exponent), jnp.where(leads, 1, part * leader_error))
 
@@ -90,7 +95,7 @@ def _inverse(exponent: Float[Array, " k"], among: Bool[Array, " k"]) -> Float[Ar
 
 def ocba_co_shares(value: Values, covariance: Covariances) -> Float[Array, " k"]:
     """The shares of `OCBACO`."""
-    leads, variance = feasible_leader(value), jnp.diagonal(covariance, axis1=1, axis2=2)
+    leads, variance = feasible_leader(value), variances(covariance)
     signal = jnp.maximum(shortfalls(value, leads), 0) ** 2 / variance
     own = jnp.min(value[:, 1:] ** 2 / variance[:, 1:], axis=1)
     ratios = _inverse(jnp.where(leads, own, jnp.max(signal, axis=1)), jnp.ones_like(leads))

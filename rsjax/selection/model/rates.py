@@ -7,6 +7,14 @@ from jaxtyping import Array, ArrayLike, Float
 from rsjax.selection.task import Task
 from rsjax.stats import rates
 
+_WITH_A_RATE = (dist.Normal, dist.BernoulliProbs, dist.Poisson, dist.Exponential, dist.Gamma)
+
+
+def has_own_rate(task: Task) -> bool:
+    """Whether `rate_for` is exact for outputs from the task's family."""
+    plain = task.utility is None and task.family.mean_is_sample_mean
+    return plain and task.family.distribution in _WITH_A_RATE
+
 
 def rate_for(
     task: Task, value: Float[Array, " k"], variance: Float[Array, " k"], margin: ArrayLike
@@ -20,7 +28,7 @@ def rate_for(
         margin: How far a Bernoulli or Poisson mean is kept from its bounds.
     """
     family, mean = task.family.distribution, task.sign * value
-    if task.utility is None and task.family.mean_is_sample_mean:
+    if has_own_rate(task):
         if family is dist.BernoulliProbs:
             return rates.Bernoulli(jnp.clip(mean, margin, 1 - margin))
         if family is dist.Poisson:

@@ -27,8 +27,11 @@ def random_leader(value: Float[Array, " k"], key: PRNGKeyArray) -> Bool[Array, "
 
 def sole_leader(value: Vector) -> Bool[Array, " k"]:
     """A mask of the largest value. It is empty in a tie, which makes the tied all rivals."""
-    is_top = value == jnp.max(value)
-    return is_top & (jnp.sum(is_top.astype(value.dtype)) == 1)
+    return (value == jnp.max(value)) & _has_sole_leader(value)
+
+
+def _has_sole_leader(value: Vector) -> Bool[Array, ""]:
+    return jnp.sum((value == jnp.max(value)).astype(value.dtype)) == 1
 
 
 def closeness(gap: Vector, rivals: Bool[Array, " k"]) -> Vector:
@@ -42,20 +45,28 @@ def closeness(gap: Vector, rivals: Bool[Array, " k"]) -> Vector:
 
 
 def ocba_ratios(
-    value: Vector, variance: Vector, best: Bool[Array, " k"], cost: Array | None = None
-) -> Vector:
-    """Sample sizes, up to a factor: `n_i = v_i / gap_i^2`, and `n_b = sqrt(v_b sum n_i^2 / v_i)`.
+    value: Vector, variance: Vector, cost: Array | None = None
+) -> tuple[Vector, Float[Array, ""]]:
+    """Sample sizes and their sum: `n_i = v_i / gap_i^2`, and `n_b = sqrt(v_b sum n_i^2 / v_i)`.
 
-    `v` is the variance. With costs, `n_b = sqrt(v_b / c_b sum c_i n_i^2 / v_i)`.
+    `v` is the variance, and the gaps are in units of the smallest, so that none overflows. With
+    costs, `n_b = sqrt(v_b / c_b sum c_i n_i^2 / v_i)`. Alternatives that tie for the lead share
+    everything, in proportion to `v`.
     """
-    inverse_squared_gap = closeness(jnp.max(value) - value, ~best)
+    is_top, sole = value == jnp.max(value), _has_sole_leader(value)
+    gap = jnp.where(is_top, jnp.inf, jnp.max(value) - value)
+    nearest = jnp.minimum(jnp.min(gap), jnp.finfo(value.dtype).max)  # There may be no rival.
+    inverse_squared_gap = (jnp.where(sole, nearest, 0) / gap) ** 2
     rival_sizes = variance * inverse_squared_gap
     # n_i^2 / v_i, written without the division, since a variance may be zero.
-    terms = variance * inverse_squared_gap**2
+    terms, top_variance = rival_sizes * inverse_squared_gap, jnp.sum(jnp.where(is_top, variance, 0))
     if cost is not None:
-        terms, variance = terms * cost, variance / cost
-    # Two roots, since the product of two variances can overflow.
-    return jnp.where(best, safe_sqrt(variance) * safe_sqrt(jnp.sum(terms)), rival_sizes)
+        terms *= cost / cost[jnp.argmax(value)]
+    # n_b / v_b. It takes two roots, since the ratio of two variances can overflow.
+    factor = safe_sqrt(jnp.sum(terms)) / jnp.sqrt(jnp.where(top_variance > 0, top_variance, 1))
+    factor = jnp.where(sole, factor, 1)
+    sizes = variance * jnp.where(is_top, factor, inverse_squared_gap)
+    return sizes, jnp.sum(rival_sizes) + factor * top_variance
 
 
 def subset_ratios(value: Vector, variance: Vector, top: int, counts: Array | None = None) -> Vector:
@@ -75,7 +86,8 @@ def subset_ratios(value: Vector, variance: Vector, top: int, counts: Array | Non
     return variance * closeness(distance, jnp.ones(len(value), bool))
 
 
-def normalised(ratios: Vector) -> Vector:
-    """Weights that sum to 1; equal ones if nothing is uncertain."""
-    total = jnp.sum(ratios)
-    return jnp.where(total > 0, ratios * (1 / jnp.where(total > 0, total, 1)), 1 / len(ratios))
+def normalised(ratios: Vector, total: Float[Array, ""] | None = None) -> Vector:
+    """Weights that sum to 1; equal ones if nothing is uncertain. `total` is the ratios' sum."""
+    total = jnp.sum(ratios) if total is None else total
+    equal = jnp.where(total > 0, 0, 1 / len(ratios)).astype(ratios.dtype)
+    return ratios * (1 / jnp.where(total > 0, total, 1)) + equal

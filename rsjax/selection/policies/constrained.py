@@ -10,6 +10,7 @@ from rsjax.numerics import random
 from rsjax.numerics.arrays import put
 from rsjax.selection.model import constraints
 from rsjax.selection.model.state import State
+from rsjax.selection.policies import pacing
 from rsjax.selection.policies.base import ScorePolicy
 from rsjax.selection.result import finite
 from rsjax.selection.task import Task
@@ -48,7 +49,7 @@ class CriteriaPolicy(ScorePolicy):
     def estimates(self, state: State) -> tuple[Float[Array, "k c"], Float[Array, "k c c"]]:
         """The values and covariances, with every variance positive."""
         value, covariance, _ = state.memory
-        variance = jnp.diagonal(covariance, axis1=1, axis2=2)
+        variance = constraints.variances(covariance)
         # An output that has not varied yet may do so in its next few runs, as the others do.
         borrowed = 9 * jnp.mean(variance, axis=0) / jnp.maximum(state.counts, 9)[:, None]
         # Where none varies, any small number serves that keeps squared gaps from overflowing.
@@ -62,7 +63,7 @@ class CriteriaPolicy(ScorePolicy):
         return super()._unproven(task, state) & (jnp.any(state.variance > 0) | (not task.others))
 
     def _usual_first_stage(self, task: Task, equal_share: Array, xp: ModuleType) -> Array:
-        return xp.clip(equal_share // 3, 1, 12)
+        return xp.clip(equal_share // 3, 1, 6)
 
 
 def one_of_two(
@@ -83,16 +84,17 @@ class FeasibleTopTwo(CriteriaPolicy):
     The leader b is the best that seems feasible. A rival i displaces it with a chance of about
     `exp(-G_i)`, where `G_i` is half the squared Mahalanobis distance from its estimates to being
     feasible and better. The leader is infeasible with a chance of about `exp(-G_b)`, where `G_b` is
-    half its least squared z-score. The threat is the least
+    half its least squared z-score. With R of the T observations left, the threat is,
+    as in `PacedTopTwo`, the least
 
-        G_i + log(n_i) / 2.
+        (1 + 4 n_i / R) G_i + (0.3 + 0.7 R / T) log n_i.
 
     The leader is sampled with the chance that is its part of that exponent, and otherwise the
     threat is. The rule is rsjax's own; that last step is the information-directed selection of
     You, Qin, Wang and Yang.
 
     Args:
-        n0: The first stage, by default up to 12 each; see `ScorePolicy` for it, `n0_fraction`,
+        n0: The first stage, by default up to 6 each; see `ScorePolicy` for it, `n0_fraction`,
             `batch` and `rule`.
     """
 
@@ -105,7 +107,8 @@ class FeasibleTopTwo(CriteriaPolicy):
             constraints.feasible_leader(value, random.substream(key, 1, 0)),
         )
         found = constraints.threats(value, covariance / counts[:, None, None], leads)
-        threat = random.argmax(-found.exponent - jnp.log(counts) / 2, random.sibling(key))
+        claims = pacing.claims(found.exponent, jnp.log(counts), state)
+        threat = random.argmax(claims, random.sibling(key))
         return one_of_two(task, threat, jnp.argmax(leads), found.leader_part[threat], key)
 
 

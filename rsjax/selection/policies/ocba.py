@@ -23,12 +23,13 @@ from rsjax.stats.models.families import Summary
 def _shortfall(task: Task, state: State, variance: Array, batch: Array, published: bool) -> Array:
     """How far each alternative is below its share of the observations."""
     if task.top == 1:
-        ratios = ocba_ratios(state.value, variance, sole_leader(state.value))
+        shares = normalised(*ocba_ratios(state.value, variance))
     else:
-        ratios = subset_ratios(state.value, variance, task.top, state.counts if published else None)
+        counts = state.counts if published else None
+        shares = normalised(subset_ratios(state.value, variance, task.top, counts))
     # Sun, Li and Fu share out the whole budget; OCBA-m's authors, what the next batch will make.
     total = state.budget if published and task.top == 1 else state.spent + batch
-    return normalised(ratios) * total - state.counts
+    return shares * total - state.counts
 
 
 class OCBA(ScorePolicy):
@@ -123,8 +124,8 @@ def adaptive_weights(value: Array, variance: Array, best: Array, budget: Array) 
     """The shares of `BudgetAdaptiveOCBA`, computed from ratios that are free of units."""
     gap = jnp.max(value) - value
     nearest = jnp.min(jnp.where(best, jnp.inf, gap))
-    ratios = ocba_ratios(value, variance, best)  # I times nearest^2.
-    share, total = normalised(ratios), jnp.sum(ratios)
+    ratios, total = ocba_ratios(value, variance)  # I times nearest^2.
+    share = normalised(ratios, total)
     rival = jnp.where(best, 0, share)
     # With damping = S / (S + T), a rival gets `rival * (level + bonus)` for one unknown level,
     # and the leader `sqrt(sum(coupling * (level + bonus)^2))`.

@@ -1,5 +1,6 @@
 """Utilities of several outputs, and the best feasible alternative."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import optimize, stats
 
 import rsjax as rs
 from rsjax import selection
+from rsjax.numerics.arrays import cast_floats
 from rsjax.selection.model import constraints
 
 COVARIANCE = np.array([[1.0, 0.6], [0.6, 1.0]])
@@ -143,6 +145,52 @@ def test_formulas_of_the_threats_and_shares():
     scores = np.array([exponent_by_scipy(np.array([1 - u, -g]), COVARIANCE) for u, g in MEANS])
     products = np.delete(constraints.score_shares(value, covariance) * scores, 1)
     np.testing.assert_allclose(products, products[0], rtol=3e-2)
+
+
+COUNTS = np.array([9, 5, 30, 4, 3, 6])
+
+
+def sampled(policy, problem, means, counts, budget, draws=1):
+    """Scores under fresh keys, when the estimates are `means` with the covariance COVARIANCE."""
+
+    def scores(task):
+        state = policy.start(task, jnp.int32(budget), jax.random.key(0))
+        moments = state.summaries.moments._replace(count=jnp.asarray(counts, jnp.int32))
+        covariance = jnp.broadcast_to(COVARIANCE, (len(means), 2, 2))
+        state = state._replace(
+            spent=jnp.int32(counts.sum()),
+            summaries=state.summaries._replace(moments=moments),
+            memory=state.memory._replace(value=jnp.asarray(means), covariance=covariance),
+        )
+        keys = jax.random.split(jax.random.key(0), draws)
+        return jax.vmap(lambda key: policy.score(task, state, key))(keys)
+
+    return np.asarray(eqx.filter_jit(scores)(cast_floats(problem.task, np.float32)))
+
+
+@pytest.mark.parametrize(("budget", "threat"), [(60, 1), (10_000, 0)])
+def test_the_default_samples_the_likeliest_threat_that_the_budget_can_settle(budget, threat):
+    means, counts = np.array([[0.0, 1.5], [-1.0, 2.0], [0.5, 3.0]]), np.array([20, 4, 30])
+    left, error = budget - counts.sum(), 1 / counts[:2] + 1 / counts[2]
+    costs = (1 + 4 * counts[:2] / left) * np.array([0.5, 1.5]) ** 2 / (2 * error)
+    assert threat == np.argmin(costs + (0.3 + 0.7 * left / budget) * np.log(counts[:2]))
+    found = sampled(selection.FeasibleTopTwo(), problem(means), means, counts, budget, 4096)
+    part = 1 / counts[2] / error[threat]
+    expected = np.eye(3)[threat] * (1 - part) + np.eye(3)[2] * part
+    np.testing.assert_allclose(found.mean(axis=0), expected, atol=4 * 0.5 / 64)
+
+
+@pytest.mark.parametrize(
+    ("policy", "shares"),
+    [
+        (selection.OCBACO(), constraints.ocba_co_shares),
+        (selection.SCORE(), constraints.score_shares),
+    ],
+)
+def test_the_named_policies_sample_what_is_furthest_below_its_share(policy, shares):
+    wanted = jax.jit(shares)(MEANS, np.broadcast_to(COVARIANCE, (6, 2, 2))) * (COUNTS.sum() + 1)
+    found = sampled(policy, problem(), MEANS, COUNTS, 500)[0]
+    np.testing.assert_allclose(found, wanted - COUNTS, atol=1e-3)
 
 
 @pytest.mark.slow

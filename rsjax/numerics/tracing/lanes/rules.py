@@ -18,6 +18,8 @@ from rsjax.numerics.tracing.lanes.values import Target, Value, bind
 _MASKED_SIZE = 32
 # The most rows that one operation names one by one. Its code grows with them.
 _UNROLLED = 16
+# Up to this many times, computing an entry again costs less than a kernel to store it.
+_REPEATS = 4
 
 _ELEMENTWISE = {
     "abs", "add", "add_any", "and", "atan2", "bitcast_convert_type", "ceil", "clamp",
@@ -83,9 +85,7 @@ class Rules:
             # Between widths it adds or consumes the last axis, so the lanes must make way.
             return [jnp.moveaxis(bind(equation, jnp.moveaxis(x, -1, 0))[0], 0, -1)]
         if name in _ELEMENTWISE:
-            return bind(
-                equation, *(jnp.broadcast_to(self.spread(value), shape) for value in values)
-            )
+            return bind(equation, *(self.widened(value, shape) for value in values))
         if name in _REDUCTIONS and self.target is not Target.PORTABLE:
             for axis in sorted(parameters["axes"]):
                 x = self.folded(name, x, axis)
@@ -95,11 +95,8 @@ class Rules:
         if name in _AXIS_BLIND:
             return bind(equation, *map(self.spread, values))
         if name == "broadcast_in_dim":
-            return [
-                lax.broadcast_in_dim(
-                    x, shape, (*parameters["broadcast_dimensions"], len(shape) - 1)
-                )
-            ]
+            axes = (*parameters["broadcast_dimensions"], len(shape) - 1)
+            return [lax.broadcast_in_dim(self.before_repeating(x, shape), shape, axes)]
         if name == "reshape" and parameters["dimensions"] is None:
             return [lax.reshape(x, shape)]
         if name == "transpose":
@@ -153,7 +150,7 @@ class Rules:
         if not index.batched:
             return [x.at[position].set(new, wrap_negative_indices=False)]
         if math.prod(shape) <= _MASKED_SIZE:
-            return [jnp.where(lax.broadcasted_iota(jnp.int32, x.shape, 0) == position, new, x)]
+            return [self.replaced(lax.broadcasted_iota(jnp.int32, x.shape, 0) == position, new, x)]
         lanes = jnp.arange(self.lanes, dtype=position.dtype)
         return [
             x.at[position, ..., lanes].set(
@@ -164,6 +161,28 @@ class Rules:
     def stored(self, x: Array) -> Array:
         """`x`, computed once. The CPU's compiler would repeat it for every entry that reads it."""
         return lax.optimization_barrier(x) if self.target is Target.CPU else x
+
+    def before_repeating(self, x: Array, shape: tuple[int, ...]) -> Array:
+        """`x`, stored if broadcasting it to `shape` would compute each entry many times."""
+        return self.stored(x) if math.prod(shape) > _REPEATS * x.size else x
+
+    def widened(self, value: Value, shape: tuple[int, ...]) -> Array:
+        """An operand of an elementwise operation, in the shape of its result."""
+        x = self.before_repeating(value.array, shape) if value.batched else self.spread(value)
+        return jnp.broadcast_to(x, shape)
+
+    def replaced(self, where: Array, new: Array, old: Array) -> Array:
+        """`jnp.where`, for a result that will overwrite `old`.
+
+        LLVM would store only the new entries, under a mask, which takes AMD's AVX2 five times as
+        long as storing them all. A last operation that changes nothing hides the pattern.
+        """
+        x = lax.select(jnp.broadcast_to(where, old.shape), jnp.broadcast_to(new, old.shape), old)
+        if self.target is Target.CPU and jnp.issubdtype(x.dtype, jnp.floating):
+            return x * self.stored(jnp.ones((), x.dtype))
+        if self.target is Target.CPU and jnp.issubdtype(x.dtype, jnp.integer):
+            return x + self.stored(jnp.zeros((), x.dtype))
+        return x
 
     def folded(self, name: str, x: Array, axis: int) -> Array:
         """`x` reduced to one entry along an axis, by combining slices of it.

@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_positive, put, take
 from rsjax.selection.model.state import State
+from rsjax.selection.policies import pacing
 from rsjax.selection.policies.base import BayesianPolicy
 from rsjax.selection.result import finite
 from rsjax.selection.rules import PosteriorCenter
@@ -68,10 +70,10 @@ class PacedTopTwo(BayesianPolicy):
     """
 
     exploration: Float[Array, ""] = eqx.field(
-        default=1.0, kw_only=True, converter=lambda x: as_positive(x, "exploration")
+        default=pacing.EXPLORATION, kw_only=True, converter=lambda x: as_positive(x, "exploration")
     )
     haste: Float[Array, ""] = eqx.field(
-        default=4.0, kw_only=True, converter=lambda x: as_positive(x, "haste")
+        default=pacing.HASTE, kw_only=True, converter=lambda x: as_positive(x, "haste")
     )
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
@@ -84,16 +86,13 @@ class PacedTopTwo(BayesianPolicy):
         # The gap and both errors are multiplied by this log, which saves a division.
         log = jnp.log(growth)
         own, leaders = (outlook.slope * (growth - 1)) ** 2, (fall * log) ** 2
-        evidence = (gap * log) ** 2 / (own + leaders + limits.tiny)
-
-        left = jnp.maximum(state.budget - state.spent, 1).astype(task.dtype)
-        curiosity = self.exploration * (0.3 + 0.7 * left / state.budget.astype(task.dtype))
-        claim = -evidence * (0.5 + self.haste / (2 * left) * counts) - curiosity * outlook.log_count
+        exponent = (gap * log) ** 2 / (2 * (own + leaders) + limits.tiny)
+        claim = pacing.claims(exponent, outlook.log_count, state, self.exploration, self.haste)
         leads = jnp.arange(task.size) == leader
         claim = jnp.where(leads, -jnp.inf, jnp.where(claim > limits.min, claim, limits.min))
 
         # Each rival keeps its claim or cedes it to the leader, so one argmax settles both choices.
-        turn = _golden(state.spent // self.batch).astype(task.dtype)
+        turn = pacing.golden(state.spent // self.batch).astype(task.dtype)
         cedes = own * (turn**2 * leader_count) < leaders * (1 - turn) ** 2 * counts
         ceded = jnp.max(jnp.where(cedes, claim, -jnp.inf))
         return jnp.where(leads, ceded, jnp.where(cedes, -jnp.inf, claim))
@@ -106,7 +105,7 @@ class PacedTopTwo(BayesianPolicy):
         state = super().start(task, budget, key)
         if self._least(task) == 0:  # The prior alone may have to choose the first observation.
             return self.revise(task, state)
-        return state._replace(memory=Outlook(*[jnp.zeros(task.size, task.dtype)] * 4))
+        return state._replace(memory=Outlook(*[jnp.zeros(task.size, task.dtype)] * len(Outlook._fields)))
 
     def absorb(self, task: Task, state: State, action: Array, summary: Summary) -> State:
         memory = put(state.memory, action, self._outlook(task, summary, action))
@@ -119,34 +118,33 @@ class PacedTopTwo(BayesianPolicy):
     def final_rule(self, task: Task) -> Callable[..., Array]:
         return PosteriorCenter()
 
+    @eqx.filter_jit  # `measure` and `_outlook` then share one trace.
     def _probe(self, task: Task, summary: Summary, index: Array) -> tuple[Array, Array, Array]:
         """The utility at the centre, and its steepest rise and fall for each deviation."""
         prior = self._prior(task)
         assert isinstance(prior, Prior)
         posterior, utility = task.posterior_of(summary, index, prior), task.utility_of(index)
         axes = _PROBE * np.eye(posterior.dimension, dtype=task.dtype)
+        points = np.concatenate([0 * axes[:1], axes, -axes])
+        centre, *others = jax.vmap(lambda z: utility(posterior.at(z)))(points)
+        changes = [finite(other - centre) / _PROBE for other in others]
+        pairs = list(zip(changes[: len(axes)], changes[len(axes) :], strict=True))
         # Their squares must exist, even where the utility overflows.
         limit = jnp.finfo(task.dtype).max ** 0.4
-
-        def at(z: np.ndarray) -> Array:
-            return utility(posterior.at([jnp.asarray(x) for x in z]))
-
-        centre, rises, falls = at(0 * axes[0]), [], []
-        for axis in axes:
-            ahead, behind = (finite(at(z) - centre) / _PROBE for z in (axis, -axis))
-            rises.append(jnp.clip(jnp.maximum(ahead, behind), 0, limit))
-            falls.append(jnp.clip(-jnp.minimum(ahead, behind), 0, limit))
+        rises = [jnp.clip(jnp.maximum(*pair), 0, limit) for pair in pairs]
+        falls = [jnp.clip(-jnp.minimum(*pair), 0, limit) for pair in pairs]
         return centre, _length(rises), _length(falls)
 
     def _outlook(self, task: Task, summary: Summary, index: Array) -> Outlook:
         _, rise, fall = self._probe(task, summary, index)
         tiny = jnp.finfo(task.dtype).tiny
         # At a peak both probes fall, yet the estimate may be the one that is off.
-        rise = jnp.maximum(rise, _LEAST_RISE * fall)
+        rise = jnp.maximum(rise, (rise + fall) / 2)
         ratio = jnp.clip(rise / (fall + tiny), _STRAIGHT, 1e12)
         count = jnp.maximum(summary.moments.count, 1).astype(task.dtype)
         bend = finite((ratio - 1) / (_PROBE * rise + tiny))
-        return Outlook(rise * (jnp.log(ratio) / (ratio - 1)), bend, fall, jnp.log(count))
+        slope = rise * (jnp.log(ratio) / (ratio - 1))
+        return Outlook(slope, bend, fall, jnp.log(count))
 
     def _usual_first_stage(self, task: Task, equal_share: Array, xp: ModuleType) -> Array:
         # A spread from very few observations may be far too small.
@@ -155,9 +153,3 @@ class PacedTopTwo(BayesianPolicy):
 
 def _length(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else jnp.sqrt(sum(part**2 for part in parts))
-
-
-def _golden(step: Int[Array, ""]) -> Float[Array, ""]:
-    """The fractional part of `step` times the golden ratio, which fills (0, 1) most evenly."""
-    word = step.astype(jnp.uint32) * np.uint32(0x9E3779B9)
-    return ((word >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
