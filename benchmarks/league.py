@@ -149,7 +149,9 @@ def standings(wrong):
     """From one problem's (policies, replications): the ratios, and their z-scores above LIMIT."""
     best = wrong[wrong.mean(axis=1).argmin()]
     excess = wrong - LIMIT * best
-    return wrong.mean(axis=1) / best.mean(), excess.mean(axis=1) / stats.sem(excess, axis=1)
+    # One is added to each count, since the best policy may make no mistake at all.
+    ratios = (wrong.sum(axis=1) + 1) / (best.sum() + 1)
+    return ratios, excess.mean(axis=1) / np.maximum(stats.sem(excess, axis=1), 1 / len(best))
 
 
 def report(half, names, wrong):

@@ -105,7 +105,9 @@ class PacedTopTwo(BayesianPolicy):
         state = super().start(task, budget, key)
         if self._least(task) == 0:  # The prior alone may have to choose the first observation.
             return self.revise(task, state)
-        return state._replace(memory=Outlook(*[jnp.zeros(task.size, task.dtype)] * len(Outlook._fields)))
+        return state._replace(
+            memory=Outlook(*[jnp.zeros(task.size, task.dtype)] * len(Outlook._fields))
+        )
 
     def absorb(self, task: Task, state: State, action: Array, summary: Summary) -> State:
         memory = put(state.memory, action, self._outlook(task, summary, action))
@@ -139,7 +141,7 @@ class PacedTopTwo(BayesianPolicy):
         _, rise, fall = self._probe(task, summary, index)
         tiny = jnp.finfo(task.dtype).tiny
         # At a peak both probes fall, yet the estimate may be the one that is off.
-        rise = jnp.maximum(rise, (rise + fall) / 2)
+        rise = jnp.maximum(rise, _LEAST_RISE * fall)
         ratio = jnp.clip(rise / (fall + tiny), _STRAIGHT, 1e12)
         count = jnp.maximum(summary.moments.count, 1).astype(task.dtype)
         bend = finite((ratio - 1) / (_PROBE * rise + tiny))
