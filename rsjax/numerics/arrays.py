@@ -167,7 +167,6 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-@jax.jit
 def computed_once(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`x`, divided by a 1 that XLA cannot see.
 

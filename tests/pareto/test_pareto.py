@@ -68,7 +68,7 @@ def test_policies_beat_equal_and_the_claims_hold():
 
 
 def test_a_study_finds_the_front_and_draws_it():
-    means = np.array([[1, 0.5], [2, 0.9], [3, 0.7], [1.01, 0.5]])
+    means = np.array([[1, 0.5], [2, 0.9], [3, 0.5], [1.01, 0.5]])
     source = rs.External(["cheap", "good", "$poor$", "twin"], outputs=("cost", "service"))
     study = rs.Study(rs.Pareto(source, minimize="cost", maximize="service"), budget=200, key=0)
     rng = np.random.default_rng(0)

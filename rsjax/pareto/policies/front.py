@@ -33,6 +33,7 @@ class FrontTopTwo(CriteriaPolicy):
     """
 
     goals: ClassVar[tuple[str, ...]] = ("front",)
+    _longest_first_stage: ClassVar[int] = 6  # Its second looks mend a poor start.
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         value, covariance = self.estimates(state)
@@ -57,7 +58,7 @@ class MOCBA(CriteriaPolicy):
     objectives work; the source has independent normal means.
 
     Args:
-        n0: The first stage; see `FrontTopTwo`.
+        n0: The first stage, by default up to 12 each; see `ScorePolicy`.
 
     References:
         Lee, Chew, Teng and Goldsman, "Finding the Non-dominated Pareto Set for Multi-objective

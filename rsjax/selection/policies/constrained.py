@@ -29,6 +29,7 @@ class CriteriaPolicy(ScorePolicy):
     """A `ScorePolicy` whose memory holds the `Estimates` of all criteria."""
 
     allows_common_random_numbers: ClassVar[bool] = True
+    _longest_first_stage: ClassVar[int] = 12
 
     def start(self, task: Task, budget: Int[Array, ""], key: PRNGKeyArray) -> State:
         zeros = jnp.zeros((task.size, len(task.signs)), task.dtype)
@@ -63,7 +64,7 @@ class CriteriaPolicy(ScorePolicy):
         return super()._unproven(task, state) & (jnp.any(state.variance > 0) | (not task.others))
 
     def _usual_first_stage(self, task: Task, equal_share: Array, xp: ModuleType) -> Array:
-        return xp.clip(equal_share // 3, 1, 6)
+        return xp.clip(equal_share // 3, 1, self._longest_first_stage)
 
 
 def one_of_two(
@@ -99,6 +100,7 @@ class FeasibleTopTwo(CriteriaPolicy):
     """
 
     goals: ClassVar[tuple[str, ...]] = ("best", "best feasible")
+    _longest_first_stage: ClassVar[int] = 6  # Its second looks mend a poor start.
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         value, covariance = self.estimates(state)
@@ -126,7 +128,7 @@ class OCBACO(CriteriaPolicy):
     ignores correlation between the criteria, as the source does.
 
     Args:
-        n0: The first stage; see `FeasibleTopTwo`.
+        n0: The first stage, by default up to 12 each; see `ScorePolicy`.
 
     References:
         Lee, Pujowidianto, Li, Chen and Yap, "Approximate Simulation Budget Allocation for
@@ -151,7 +153,7 @@ class SCORE(CriteriaPolicy):
     step samples the alternative furthest below its share.
 
     Args:
-        n0: The first stage; see `FeasibleTopTwo`.
+        n0: The first stage, by default up to 12 each; see `ScorePolicy`.
 
     References:
         Pasupathy, Hunter, Pujowidianto, Lee and Chen, "Stochastically Constrained Ranking and

@@ -10,7 +10,6 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from rsjax.numerics import arrays as arrays_module
 from rsjax.numerics.tracing.lanes.compaction import in_rounds, of_lanes
 from rsjax.numerics.tracing.lanes.rules import Rules
 from rsjax.numerics.tracing.lanes.values import (
@@ -42,11 +41,6 @@ def map_lanes(
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
-def _is_computed_once(call: core.JaxprEqn) -> bool:
-    source = call.params["jaxpr"].jaxpr.debug_info.func_src_info
-    return call.params["name"] == "computed_once" and arrays_module.__file__ in source
-
-
 @dataclasses.dataclass(frozen=True)
 class _Interpreter:
     rules: Rules
@@ -73,8 +67,6 @@ class _Interpreter:
         arrays = [value.array for value in values]
         if not any(flags):
             return [Value(x, False) for x in bind(equation, *arrays)]
-        if name == "jit" and self.rules.target is Target.CPU and _is_computed_once(equation):
-            return [Value(self.rules.stored(arrays[0]), True)]
         if name == "jit":
             return self.call(equation.params["jaxpr"], values)
         if name == "custom_jvp_call" and self.rules.target is Target.CPU:

@@ -128,7 +128,10 @@ class PacedTopTwo(BayesianPolicy):
         posterior, utility = task.posterior_of(summary, index, prior), task.utility_of(index)
         axes = _PROBE * np.eye(posterior.dimension, dtype=task.dtype)
         points = np.concatenate([0 * axes[:1], axes, -axes])
-        centre, *others = jax.vmap(lambda z: utility(posterior.at(z)))(points)
+        if task.utility is None:  # Copies of a mean fuse into the step.
+            centre, *others = (utility(posterior.at(list(jnp.asarray(z)))) for z in points)
+        else:  # Copies of a tail would each take a second to compile.
+            centre, *others = jax.vmap(lambda z: utility(posterior.at(z)))(points)
         changes = [finite(other - centre) / _PROBE for other in others]
         pairs = list(zip(changes[: len(axes)], changes[len(axes) :], strict=True))
         # Their squares must exist, even where the utility overflows.
