@@ -8,8 +8,10 @@ from rsjax import selection
 
 POLICIES = [
     "Equal", "OCBA", "UOCBA", "BudgetAdaptiveOCBA", "SmoothOCBA", "AOAP", "OEA", "LL", "OCBALL",
-    "EUI", "KnowledgeGradient", "TopTwoThompson", "TemperedTopTwo", "SequentialHalving",
+    "EUI", "KnowledgeGradient", "TopTwoThompson", "TemperedTopTwo", "PacedTopTwo",
+    "SequentialHalving",
 ]  # fmt: skip
+AT_SCALE = ["Equal", "OCBA", "TemperedTopTwo", "PacedTopTwo", "SequentialHalving"]
 # Each problem's budgets and replications; and KN's indifference zone, where it applies.
 PROBLEMS = {
     "lotteries()": (rs.catalog.lotteries, (100, 1000, 10_000), 1024, None),
@@ -24,7 +26,7 @@ PROBLEMS = {
 
 def contestants(problem, budget, delta):
     large = problem.task.size > 100
-    for name in POLICIES:
+    for name in AT_SCALE if large else POLICIES:
         kind = getattr(selection, name)
         # The slowest cells take ten observations a decision.
         batched = issubclass(kind, selection.ScorePolicy) and (
