@@ -4,7 +4,7 @@ Each row averages over data sets, and the comparison over the first of them. Bot
 Matern-5/2 kernel with a lengthscale a dimension, in float64, with their default searches. The error
 is the RMSE against the true surface. Times are CPU seconds for one fit, once compiled.
 
-    python benchmarks/kriging_coverage.py [--sets 60] [--rival-sets 30] [--cases sine hill]
+    python benchmarks/kriging_coverage.py [--sets 50] [--rival-sets 20] [--cases sine hill]
 """
 
 import argparse
@@ -87,8 +87,8 @@ def scores(mean, mse, noise, truth, fresh):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=60)
-    parser.add_argument("--rival-sets", type=int, default=30)
+    parser.add_argument("--sets", type=int, default=50)
+    parser.add_argument("--rival-sets", type=int, default=20)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
     parser.add_argument("--first-seed", type=int, default=2000)
     options = parser.parse_args()

@@ -4,7 +4,7 @@ Every method recommends the point that its own model predicts to be best; scikit
 by `expected_minimum`. The space-filling design has rsjax's model. Times are CPU seconds an
 observation, for rsjax once compiled.
 
-    python benchmarks/kriging_optimum.py [--runs 10] [--rival-runs 10] [--problems Branin ...]
+    python benchmarks/kriging_optimum.py [--runs 10] [--rival-runs 5] [--problems Branin ...]
 """
 
 import argparse
@@ -154,7 +154,7 @@ def main():
     usual = [name for name in methods if name != "ExpectedImprovement"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=10)
-    parser.add_argument("--rival-runs", type=int, default=10)
+    parser.add_argument("--rival-runs", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--problems", nargs="+", default=list(CASES), choices=list(CASES))
     parser.add_argument("--methods", nargs="+", default=usual, choices=list(methods))

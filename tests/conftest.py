@@ -1,6 +1,7 @@
 """Tests run in float32, JAX's default, unless they ask for `x64` or `precision`."""
 
 import contextlib
+import gc
 import os
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(100_000, 50, 100)  # Tracing makes millions of objects, and little garbage.
 
 # Most of the suite's time is compilation, so it takes XLA's quicker code generator and optimises
 # lightly; or not at all, where the programs run only briefly. The manual's code, the benchmarks
