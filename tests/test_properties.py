@@ -50,6 +50,7 @@ def observed(data, policy):
 
 @seeded
 @given(means, sds, orders, seeds)
+@pytest.mark.slow
 def test_relabelling_alternatives_relabels_results(means, sds, order, seed):
     data = np.random.default_rng(seed).normal(means, sds, (40, K)).T
     plain, shuffled = (observed(rows, rs.selection.OCBA(n0=3)) for rows in (data, data[order]))

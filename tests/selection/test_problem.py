@@ -55,6 +55,7 @@ def test_prob_best_is_the_posterior_probability():
 
 
 @pytest.mark.parametrize("top", [1, 2])
+@pytest.mark.slow
 def test_ties_with_itself_never_cost_the_best_its_pcs_or_its_probability(top):
     # A product and a sum may be fused into one rounding in one place, and not in another.
     def draw(key):
@@ -68,6 +69,7 @@ def test_ties_with_itself_never_cost_the_best_its_pcs_or_its_probability(top):
     np.testing.assert_allclose(reps.results.prob_best.sum(axis=1), top, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_stacked_results_have_calibrated_probabilities_when_utilities_close_over_draws():
     def draw(key):
         means, bonus = 3 * jax.random.normal(key, (2, 3))
@@ -134,6 +136,7 @@ def test_inputs_come_in_any_usual_form():
     np.testing.assert_allclose(utilities, [[0, -4, 0.5]] * 3)
 
 
+@pytest.mark.slow
 def test_a_whole_number_parameter_is_known():
     result = run(rs.Selection(dist.Binomial(10, np.array([0.2, 0.5]))), budget=400)
     assert np.all(np.abs(result.utilities - np.array([2, 5])) < 4 * result.stderr)

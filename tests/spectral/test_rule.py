@@ -89,6 +89,7 @@ def test_the_default_strength_uses_a_good_graph_in_any_units_and_outgrows_a_bad_
     assert pcs(problem(1.0), bad, 5000, 256).mean > 0.99
 
 
+@pytest.mark.slow
 def test_any_policy_and_utility_with_a_sparse_graph():
     rates = 1 + np.sin(np.linspace(0, 2.4, 5))
     problem = rs.Selection(dist.Exponential(rates), lambda y: y.mean + y.variance, minimize=True)

@@ -93,7 +93,14 @@ def test_two_processes_each_get_the_whole_result():
 
 
 @pytest.mark.parametrize(
-    "name", ["selection", "feasibility", "multiattribute", "bandit", "surface"]
+    "name",
+    [
+        "selection",
+        "feasibility",
+        "multiattribute",
+        "bandit",
+        pytest.param("surface", marks=pytest.mark.slow),
+    ],
 )
 def test_the_program_lowers_for_accelerators_without_callbacks(name):
     problem, _, budget = small_problems()[name]

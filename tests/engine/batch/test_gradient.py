@@ -49,6 +49,7 @@ def test_it_matches_finite_differences_under_an_adaptive_policy(policy):
         assert abs(mean - change.mean / 0.08) < 4 * np.hypot(stderr, change.stderr / 0.08)
 
 
+@pytest.mark.slow
 def test_a_utility_that_closes_over_theta_gets_paired_differences():
     def make(bonus):
         outputs = dist.Normal(np.zeros(2), 1.0)

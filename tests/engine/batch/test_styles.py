@@ -33,6 +33,7 @@ def test_an_accelerators_program_takes_the_same_steps(policy):
     np.testing.assert_array_equal(found.samples, expected.samples)
 
 
+@pytest.mark.slow
 def test_replications_that_stop_are_the_same_when_packed_together():
     def run(size):
         options = {"replications": 500, "key": 0, "chunk_size": size, "checkpoints": [150]}

@@ -54,6 +54,7 @@ def test_a_dask_cluster_on_loopback():
         check_same_streams(run(executor=client))
 
 
+@pytest.mark.slow
 def test_workers_that_join_a_cluster_late_are_used():
     from distributed import Client, LocalCluster
 

@@ -44,6 +44,7 @@ def test_bk_holds_its_confidence_at_the_edge_of_the_tolerance(known):
     assert_confidence(rs.replicate(problem, BK(SDS / 2, 0.2), replications=4096, key=0), 0.2)
 
 
+@pytest.mark.slow
 def test_bk_holds_with_several_constraints_and_common_random_numbers():
     def simulate(key, side, constraint):
         return side[constraint] * 0.5 + jax.random.normal(key) * (1 + constraint)

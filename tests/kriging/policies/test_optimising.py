@@ -62,6 +62,7 @@ def test_the_fall_in_the_mse_agrees_with_refitting(x64):
         np.testing.assert_allclose(np.exp(fall), expected, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_study_keeps_out_of_a_region_that_fails_and_settles_rounded_points():
     problem = rs.Surface(rs.External(), [(0.1234, np.pi / 3)], goal="maximize")
     study, failed = rs.Study(problem, KnowledgeGradient(**FIXED), budget=20, key=0), []

@@ -82,6 +82,7 @@ def test_ocba_is_the_closed_form_with_delta_method_variances(x64):
     assert "delta method" in found.method
 
 
+@pytest.mark.slow
 def test_apcs_with_costs_matches_scipy(x64):
     costs = np.array([1.0, 3.0, 0.5, 2.0])
 

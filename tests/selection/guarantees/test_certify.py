@@ -102,6 +102,7 @@ def test_common_random_numbers_save_observations():
     assert paired["samples"].mean < independent["samples"].mean / 4
 
 
+@pytest.mark.slow
 def test_probabilities_and_contenders_use_the_pairing():
     rng = np.random.default_rng(0)
     rows = 5 * rng.normal(size=200) + rng.normal([[0], [0.1], [-0.7]], 1, (3, 200))
@@ -145,6 +146,7 @@ def test_good_selection_delivers_its_probability():
     assert at_least(np.mean(good), 0.95, 100)
 
 
+@pytest.mark.slow
 def test_kn_warns_of_skewed_outputs_and_says_what_is_missing():
     skewed = rs.Selection(dist.Exponential(np.ones(6)))
     with pytest.warns(rs.ReliabilityWarning, match="skewness.*Certify"):

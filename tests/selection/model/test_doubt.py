@@ -45,6 +45,7 @@ def test_delta_variance_sees_through_an_indicator():
     assert rs.delta_variance(dist.Normal(1.0, 2.0), sampled) == pytest.approx(expected, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_quantile_of_counts_has_an_error():
     subject = rs.Selection(dist.Poisson(np.array([3.0, 9.0])), rs.utilities.Quantile(0.9))
     assert np.all(rs.run(subject, selection.Equal(), budget=200, key=0).stderr > 0)

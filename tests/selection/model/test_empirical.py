@@ -116,6 +116,7 @@ def told(rows, **options):
     return subject
 
 
+@pytest.mark.slow
 def test_a_study_gives_skewed_intervals_and_names_its_model():
     rows = costs("skewed")[:2, :600]
     with warnings.catch_warnings(action="error"):
@@ -160,6 +161,7 @@ def test_the_normal_models_interval_is_students():
     np.testing.assert_allclose(told(rows, utility=None).result().interval(), expected, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_chance_with_no_event_yet_has_an_error():
     rows = costs("normal")[:2, :100] + np.array([[0], [3]])
     with pytest.warns(rs.ReliabilityWarning, match="at most three times"):

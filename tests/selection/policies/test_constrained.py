@@ -113,6 +113,7 @@ def test_when_nothing_is_feasible_nothing_is_selected():
     assert not result.contenders().any()
 
 
+@pytest.mark.slow
 def test_a_family_serves_constraints_too():
     outputs = dist.Normal(np.array([3.0, 2.0, 1.0]), np.array([3.0, 1.0, 0.5]))
     subject = rs.Selection(outputs, subject_to=[lambda y: 1.5 - y.scale])

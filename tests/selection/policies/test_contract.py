@@ -30,6 +30,8 @@ NAMES = [
     and "best" in found.goals
 ]
 SELF_STOPPING = {"Certify", "KN", "KnockoutTournament", "GSP", "PASS"}
+# Each policy compiles its own program, so `make test` takes one of each sort.
+QUICK = {"Equal", "OCBA", "PacedTopTwo", "SequentialHalving", "KN"}
 REPLICATIONS = 512
 MEANS = np.array([0.0, 2.0, 0.5])
 
@@ -65,7 +67,10 @@ def replicate(name, *arguments, budget=61, variant=0, key=0, **options):
     )
 
 
-@pytest.fixture(scope="module", params=NAMES)
+@pytest.fixture(
+    scope="module",
+    params=[n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in NAMES],
+)
 def name(request):
     return request.param
 

@@ -179,6 +179,7 @@ def test_kn_keeps_its_guarantee_at_the_least_favourable_means(options):
             assert reps.results.guaranteed.all()
 
 
+@pytest.mark.slow
 def test_kn_ends_on_identical_and_constant_alternatives():
     assert race(np.zeros(3), np.full(3, 3.0)).results.guaranteed.all()
     assert np.all(race(np.zeros(3), np.zeros(3))["samples"].values == 30)

@@ -63,6 +63,7 @@ def test_a_tuned_network_beats_its_start_in_real_runs():
     assert tuned.history.shape == (60,)
 
 
+@pytest.mark.slow
 def test_tuned_static_weights_follow_the_standard_deviations():
     problem = rs.Selection(dist.Normal(np.array([0.0, 0.5]), np.array([1.0, 3.0])), known="scale")
     weights = rs.tune(

@@ -78,6 +78,7 @@ def test_a_population_has_its_exact_utilities(precision):
     np.testing.assert_allclose(found, by_numpy(y.astype(float)), rtol=4e-4)
 
 
+@pytest.mark.slow
 def test_the_influence_function_gives_the_counted_spread():
     samples = np.random.default_rng(1).gamma(2, size=(400, 1000))
     fits = jax.jit(jax.vmap(lambda y: influence_of(MODEL, criteria, points(y))[0]))(samples)
