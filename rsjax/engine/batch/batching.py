@@ -14,7 +14,7 @@ from rsjax.engine.batch.programs import PADDING, Device, Job, program_for
 from rsjax.engine.batch.sizing import ACCELERATOR_CHUNK, Division, bytes_of
 from rsjax.engine.limits import check_results_fit
 from rsjax.engine.loop import Outcome
-from rsjax.numerics.arrays import is_traced, is_transformed
+from rsjax.numerics.arrays import is_transformed
 from rsjax.numerics.tracing.functions import Flat
 from rsjax.numerics.tracing.precision import despite_stale_constants
 
@@ -44,7 +44,8 @@ def play_all(
     flat = jax.device_put(flat, sharding)
     # The program keeps this trace, so asking for its shapes costs next to nothing.
     traced = despite_stale_constants(program.trace, flat, chunks[0])
-    if is_traced(traced.jaxpr.consts):  # A function in the problem closes over a traced value.
+    # JAX makes one more argument of each traced value that a function in the problem closes over.
+    if len(traced.jaxpr.in_avals) > len(jax.tree.leaves(flat)) + 1:
         return play_traced()
     check_results_fit(count, bytes_of(traced.out_info) // width)
     leaves, structure = jax.tree.flatten(traced.out_info)

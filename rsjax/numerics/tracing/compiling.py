@@ -7,9 +7,8 @@ from typing import Generic, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
-
-from rsjax.numerics.arrays import is_transformed
 
 Output = TypeVar("Output")
 Options = dict[str, str | int | bool]
@@ -52,6 +51,13 @@ def options_for_brief_work() -> Options | None:
     return _FOR_BRIEF_WORK if jax.default_backend() == "cpu" and _probe(_FOR_BRIEF_WORK) else None
 
 
+def _is_outermost() -> bool:
+    """Whether no transformation is running. Arguments cannot say: a closure may hold a tracer."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == get_opaque_trace_state()
+
+
 class Compiled(Generic[Output]):
     """`eqx.filter_jit`, which compiles sooner when its caller says that the work is `brief`."""
 
@@ -64,4 +70,4 @@ class Compiled(Generic[Output]):
 
     def __call__(self, *arguments: PyTree, brief: bool = True) -> Output:
         # Only the outermost program may have options.
-        return (self._quick if brief and not is_transformed(arguments) else self._usual)(*arguments)
+        return (self._quick if brief and _is_outermost() else self._usual)(*arguments)

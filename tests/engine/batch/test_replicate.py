@@ -149,3 +149,23 @@ def test_a_python_simulator_can_be_replicated():
     )
     assert reps["pcs"].values.tolist() == [1, 1, 1]
     assert len(np.unique(reps.results.utilities)) == 6
+
+
+def replicate_with_bonus(bonus):
+    closed = rs.Selection(dist.Normal(np.arange(2.0), 1.0), lambda y: bonus * y.mean)
+    return rs.replicate(closed, Equal(), budget=8, replications=4, key=0)
+
+
+def test_a_utility_may_close_over_a_mapped_value():
+    utilities = jax.vmap(lambda x: replicate_with_bonus(x).results.utilities)(jnp.array([1.0, 3.0]))
+    np.testing.assert_allclose(utilities[1], 3 * utilities[0], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_utility_may_close_over_a_differentiated_value():
+    value, slope = jax.value_and_grad(lambda x: replicate_with_bonus(x).results.utilities.sum())(
+        2.0
+    )
+    assert slope == pytest.approx(float(value) / 2, rel=1e-5)
+    with pytest.raises(TypeError, match=r"rs\.gradient"):
+        jax.grad(lambda x: replicate_with_bonus(x)["pcs"].mean)(2.0)
