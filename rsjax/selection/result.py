@@ -122,8 +122,9 @@ class SelectionResult(ModelledResult):
     def prob_best(self) -> Float[Array, " k"]:
         """The posterior probability that each alternative is best (with `top=m`, in the best m).
 
-        With constraints, that it is the best feasible one. It comes from 16,384 posterior draws.
-        Stacked replications use 1,024 each, and compute them each time this is read.
+        With constraints, that it is the best feasible one. It comes from 16,384 posterior draws,
+        or fewer for many alternatives or a costly utility. Stacked replications use 1,024 each,
+        and compute them each time this is read.
         """
         return self._from_posterior(_prob_best) if self._prob_best is None else self._prob_best
 

@@ -110,3 +110,14 @@ def test_icdf_works_inside_a_utility_for_every_family():
 def test_a_level_outside_the_unit_interval_is_refused():
     with pytest.raises(ValueError, match="level must lie strictly between 0 and 1"):
         CVaR(95)
+
+
+@pytest.mark.parametrize("rate", [900.0, 1100.0, 4e4, 3e6])
+def test_the_tail_of_a_large_count(rate, precision):
+    y, reference = dist.Poisson(jnp.asarray(rate, precision)), stats.poisson(rate)
+    assert float(Quantile(0.95)(y)) == reference.ppf(0.95)
+
+
+def test_an_absurd_rate_ends_the_search_for_a_quantile():
+    found = Quantile(0.95)(dist.Poisson(jnp.array([1e12, 1e30])))
+    np.testing.assert_allclose(found, [1e12, 1e30], rtol=1e-5)

@@ -1,10 +1,11 @@
-"""Users' functions: in a form that plain `jax.jit` can take and return, and when they fail."""
+"""Users' functions: in a form that plain `jax.jit` can take, their size, and when they fail."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
+from jax.extend import core
 from jaxtyping import Array, PyTree, PyTreeDef
 
 
@@ -45,6 +46,16 @@ def _hashable(leaf: object) -> object:
     if callable(leaf) and leaf.__hash__ is None:
         return lambda *arguments: leaf(*arguments)
     return leaf
+
+
+def widest_array(function: Callable[..., PyTree], *arguments: PyTree) -> int:
+    """The size of the largest array that a call computes, as a rough measure of its cost."""
+
+    def widest(program: core.Jaxpr) -> int:
+        sizes = [getattr(v.aval, "size", 1) for step in program.eqns for v in step.outvars]
+        return max([1, *sizes, *map(widest, core.subjaxprs(program))])
+
+    return widest(jax.make_jaxpr(function)(*arguments).jaxpr)
 
 
 @contextlib.contextmanager

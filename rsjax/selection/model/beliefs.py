@@ -13,13 +13,16 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from rsjax.numerics import random
-from rsjax.numerics.arrays import computed_once
+from rsjax.numerics.arrays import computed_once, take
 from rsjax.numerics.linalg import cholesky, dot, solve
 from rsjax.numerics.sorting import median
+from rsjax.numerics.tracing.functions import widest_array
 from rsjax.selection.task import Task
 from rsjax.stats.models.families import Purpose, Summary
 from rsjax.stats.models.priors import JointPrior, Prior
 from rsjax.stats.models.profiles import utility_moments, utility_quantiles
+
+_FEWEST_DRAWS, _MOST_NODES = 1024, 2**24
 
 
 class Beliefs(eqx.Module):
@@ -150,7 +153,7 @@ class Beliefs(eqx.Module):
             mean, variance = self.moments()
             ends = mean + ndtri(levels)[:, None] * jnp.sqrt(jnp.maximum(variance, 0))
         else:
-            points = min(points, max(128, 2**23 // task.size))
+            points = min(self._affordable(2 * points) // 2, max(128, 2**23 // task.size))
 
             def one(row: tuple[Summary, Array]) -> Array:
                 posterior = task.posterior_of(*row, prior)
@@ -216,6 +219,7 @@ class Beliefs(eqx.Module):
         draws: int,
     ) -> Array:
         """A posterior expectation, in blocks of bounded memory and with bounded total work."""
+        draws = self._affordable(draws)
         block = max(1, min(draws, 4096 // self.task.size))
         factorises = isinstance(self.prior, JointPrior) or self.pairing is not None
         block = draws if factorises else block
@@ -233,6 +237,16 @@ class Beliefs(eqx.Module):
             jnp.zeros(shape.shape, shape.dtype),
         )
         return total / blocks
+
+    def _affordable(self, draws: int) -> int:
+        """Fewer draws, though not under 1,024, if each takes an integral over many nodes."""
+        task, first = self.task, jnp.int32(0)
+        if draws <= _FEWEST_DRAWS or isinstance(self.prior, JointPrior):
+            return draws
+        posterior = task.posterior_of(take(self.summaries, first), first, self.prior)
+        center = posterior.at(jnp.zeros(posterior.dimension, task.dtype))
+        nodes = widest_array(task.utilities_of(first), center)
+        return min(draws, max(_FEWEST_DRAWS, _MOST_NODES // (task.size * nodes)))
 
 
 def _correlated_normals(key: PRNGKeyArray, count: int, covariance: Float[Array, "m m"]) -> Array:

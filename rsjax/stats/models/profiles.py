@@ -125,8 +125,10 @@ def utility_quantiles(
     z = jnp.asarray(grid, levels.dtype)
     stretch = jnp.asarray(np.sum(np.log1p((grid / 1.5) ** 2), axis=1), levels.dtype)
     log_weights = jnp.nan_to_num(jax.vmap(posterior.log_density)(z), nan=-jnp.inf) + stretch
-    values = jax.vmap(lambda point: utility(posterior.at(point)))(z)
-    usable = jnp.isfinite(values) & (log_weights > jnp.max(log_weights) - 14)
+    matters = log_weights > jnp.max(log_weights) - 14
+    # At an absurd point a utility's own iterations run long, and all the others wait for them.
+    values = jax.vmap(lambda point: utility(posterior.at(point)))(jnp.where(matters[:, None], z, 0))
+    usable = jnp.isfinite(values) & matters
     weights = jax.nn.softmax(jnp.where(usable, log_weights, -jnp.inf))
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
