@@ -135,7 +135,8 @@ def shape_of(criteria: Criteria, names: Names, points: Points, fit: Array, psi: 
         order = order_of(row)
         return jnp.zeros_like(row).at[order].set(_normal_scores(shares[order]))
 
-    scores = jnp.stack([scores_of(row) for row in values])
+    # Stored, or each of the many sums below would compute them again.
+    scores = jax.lax.optimization_barrier(jnp.stack([scores_of(row) for row in values]))
     centre = values[:, 0] + jnp.sum(shares * (values - values[:, :1]), axis=1)
     deviation = values - centre[:, None]
     tilt = jnp.sum(shares * jnp.sign(deviation), axis=1, keepdims=True)

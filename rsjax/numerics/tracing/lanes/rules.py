@@ -202,23 +202,23 @@ class Rules:
         return self.stored(functools.reduce(combine, [*lax.split(x, [1] * size, axis), *rows]))
 
     def accumulated(self, name: str, x: Array, axis: int, reverse: bool) -> Array:
-        """A running sum or extreme, by doubling its reach at each turn of a loop.
+        """A running sum or extreme, a row of all lanes at each turn of a loop.
 
-        It is one small kernel, where XLA would write five that visit one lane at a time.
+        It is two small kernels, where XLA would write five that visit one lane at a time.
         """
         size, combine = x.shape[axis], _RUNNING[name]
-        place = lax.broadcasted_iota(jnp.int32, x.shape, axis)
+        if size < 2:
+            return x
 
-        def double(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            reach, x = carry
-            start, inside = (
-                (reach, place < size - reach) if reverse else (size - reach, place >= reach)
-            )
-            twice = self.stored(jnp.concatenate([x, x], axis))
-            other = lax.dynamic_slice_in_dim(twice, start, size, axis, allow_negative_indices=False)
-            return 2 * reach, lax.select(inside, combine(x, other), x)
+        def turn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            done, running, found = carry
+            place, along = size - 1 - done if reverse else done, {"allow_negative_indices": False}
+            running = combine(running, lax.dynamic_index_in_dim(x, place, axis, **along))
+            found = lax.dynamic_update_index_in_dim(found, running, place, axis, **along)
+            return done + 1, running, found
 
-        return lax.while_loop(lambda carry: carry[0] < size, double, (jnp.int32(1), x))[1]
+        first = jnp.int32(1), lax.index_in_dim(x, size - 1 if reverse else 0, axis), x
+        return lax.while_loop(lambda carry: carry[0] < size, turn, first)[2]
 
     def chosen(self, table: Array, index: Int[Array, " lanes"]) -> Array:
         """Each lane's row of a short table, by comparisons. They vectorise; a gather does not."""
