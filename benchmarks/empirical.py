@@ -1,5 +1,7 @@
 """What `Empirical` costs beside the normal model: in time, and in observations."""
 
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -16,23 +18,30 @@ def seconds(function):
     return time.perf_counter() - start
 
 
-def speed():
+def replicate(model, budget):
     outputs, risk = dist.LogNormal(0.05 * np.arange(10), 0.5), rs.utilities.CVaR(0.95)
-    print("CVaR(0.95) of ten lognormal alternatives under the default policy, 256 replications:\n")
+    problem = rs.Selection(outputs, risk, minimize=True, family=MODELS[model])
+    return seconds(lambda: rs.replicate(problem, budget=budget, replications=256, key=0))
+
+
+def first_call(model):
+    command = [sys.executable, __file__, model]
+    return float(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
+
+
+def speed():
+    print("CVaR(0.95) of ten lognormal alternatives under the default policy, 256 replications.")
+    print("A first call is the median of five new processes, with their range.\n")
     print(
         "| model | first call, s | ns an observation at 5,000 | at 50,000 | ten times the budget |"
     )
     print("| --- " * 5 + "|")
-    for name, family in MODELS.items():
-        problem = rs.Selection(outputs, risk, minimize=True, family=family)
-
-        def replicate(budget, problem=problem):
-            return seconds(lambda: rs.replicate(problem, budget=budget, replications=256, key=0))
-
-        first = replicate(100)
-        short, long = (min(replicate(budget) for _ in range(3)) for budget in (5000, 50_000))
+    for name in MODELS:
+        calls = sorted(first_call(name) for _ in range(5))
+        first = f"{calls[2]:.1f} ({calls[0]:.1f} to {calls[-1]:.1f})"
+        short, long = (min(replicate(name, budget) for _ in range(3)) for budget in (5000, 50_000))
         costs = f"{short / 5000 / 256 * 1e9:.0f} | {long / 50_000 / 256 * 1e9:.0f}"
-        print(f"| {name} | {first:.1f} | {costs} | {long / short:.1f} times the time |", flush=True)
+        print(f"| {name} | {first} | {costs} | {long / short:.1f} times the time |", flush=True)
 
 
 def efficiency():
@@ -55,5 +64,8 @@ def efficiency():
 
 
 if __name__ == "__main__":
-    speed()
-    efficiency()
+    if sys.argv[1:]:
+        print(replicate(sys.argv[1], 100))
+    else:
+        speed()
+        efficiency()

@@ -171,7 +171,8 @@ def measure_two_cores():
                 taken = seconds(jax.devices())
         return taken
 
-    ratios = [on_one_core() / seconds(None) for _ in range(21)][1:]
+    seconds(None)  # First, since XLA counts the cores once.
+    ratios = [on_one_core() / seconds(None) for _ in range(20)]
     return np.percentile(ratios, [25, 50, 75]).tolist()
 
 
