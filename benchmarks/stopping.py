@@ -42,7 +42,9 @@ def cases(counting):
 
 
 def main():
-    print(f"{REPLICATIONS:,} replications in one thread, in plain chunks of 256 and as by default:\n")
+    print(
+        f"{REPLICATIONS:,} replications in one thread, in plain chunks of 256 and as by default:\n"
+    )
     print(
         "| policy | steps an observation, plain | by default | times as fast |\n"
         + "| --- " * 4
