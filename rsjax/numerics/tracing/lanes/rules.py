@@ -20,8 +20,8 @@ _MASKED_SIZE = 32
 _UNROLLED = 16
 # Up to this many times, computing an entry again costs less than a kernel to store it.
 _REPEATS = 4
-# A reduction of so many rows vectorises badly once fused, and its operand still fits the cache.
-_STORED_FIRST = range(129, 257)
+# A reduction of so many rows vectorises badly once fused, so a small operand is stored.
+_STORED_FIRST, _CACHED = range(129, 257), 2**16
 
 _ELEMENTWISE = {
     "abs", "add", "add_any", "and", "atan2", "bitcast_convert_type", "ceil", "clamp",
@@ -194,7 +194,7 @@ class Rules:
         size, (combine, reduce) = x.shape[axis], _REDUCTIONS[name]
         if size < 2 or (self.target is Target.ACCELERATOR and size > _UNROLLED):
             return x
-        x = self.stored(x) if size in _STORED_FIRST else x
+        x = self.stored(x) if size in _STORED_FIRST and x.size <= _CACHED else x
         rows: list[Array] = []
         while size > _UNROLLED:
             ways = _ways_to_fold(size)
