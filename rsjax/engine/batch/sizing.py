@@ -67,7 +67,7 @@ def divide(
         most = min(ACCELERATOR_CHUNK, max(1, memory // (_WORKING_FACTOR * state + traced)))
         return Division(size or min(_down(most), _up(each)), style, 1)
     # Short vectors need a few dozen replications to fill the vector units, cache or no cache.
-    cached = _down(max(32 if narrow else 1, _CPU_CACHE // state))
+    cached = _down(max(64 if narrow else 1, _CPU_CACHE // state))
     share = _up(-(-each // threads))
     usual = min(cached, _USUAL_CHUNK, _up(each), max(share, _LEAST_SHARED))
     if not narrow:

@@ -89,7 +89,7 @@ def _true_means(source: DistributionSource) -> Array | None:
 def _of_each_output(task: Task, source: Source) -> Float[Array, " cells"]:
     def one(cell: Array) -> Array:
         system, output = jnp.divmod(cell, source.shape[0])
-        values, weights, _ = source.population(system)
+        values, weights = source.population(system)[:2]
         points = Points.of(values[output][None], weights)
         return plug_in(task.criteria_of(cell), None, points, jnp.inf)[0]
 

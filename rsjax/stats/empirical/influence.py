@@ -54,7 +54,9 @@ class Shape(NamedTuple):
 def _of_weights(criteria: Criteria, names: Names, points: Points) -> Callable[[Array], Array]:
     def at(weights: Array) -> Array:
         shares = weights / jnp.sum(weights)
-        return criteria(observed(names, points.values, shares, points.count, points.coarse))
+        return criteria(
+            observed(names, points.values, shares, points.count, points.coarse, points.orders)
+        )
 
     return at
 
@@ -119,7 +121,8 @@ def _normal_scores(shares: Float[Array, " m"]) -> Float[Array, " m"]:
     lower = jnp.append(jnp.minimum(z[0], -5), z[:-1])
     exact = (jnp.append(0, density[:-1]) - density) / jnp.where(shares > 0, shares, 1)
     # For a thin slice that difference cancels, and the ends of the slice pin its mean anyway.
-    return jnp.clip(exact, lower, z)
+    scores = jnp.clip(exact, lower, z)
+    return jax.lax.optimization_barrier(scores)  # Or each of their many uses would compute them.
 
 
 def shape_of(criteria: Criteria, names: Names, points: Points, fit: Array, psi: Array) -> Shape:
@@ -129,14 +132,13 @@ def shape_of(criteria: Criteria, names: Names, points: Points, fit: Array, psi: 
     """
     shares, values = _shares(points), points.values
 
-    def scores_of(row: Array) -> Array:
+    def scores_of(number: int, row: Array) -> Array:
         if names is None:
             return _normal_scores(shares)
-        order = order_of(row)
+        order = order_of(row) if points.orders is None else points.orders[number]
         return jnp.zeros_like(row).at[order].set(_normal_scores(shares[order]))
 
-    # Stored, or each of the many sums below would compute them again.
-    scores = jax.lax.optimization_barrier(jnp.stack([scores_of(row) for row in values]))
+    scores = jnp.stack([scores_of(number, row) for number, row in enumerate(values)])
     centre = values[:, 0] + jnp.sum(shares * (values - values[:, :1]), axis=1)
     deviation = values - centre[:, None]
     tilt = jnp.sum(shares * jnp.sign(deviation), axis=1, keepdims=True)
@@ -147,7 +149,7 @@ def shape_of(criteria: Criteria, names: Names, points: Points, fit: Array, psi: 
 
     def look_alike(centre: Array, spread: Array) -> Array:
         runs = centre[:, None] + spread[:, None] * scores
-        return criteria(observed(names, runs, shares, points.count, points.coarse))
+        return criteria(observed(names, runs, shares, points.count, points.coarse, points.orders))
 
     normal, pull_back = jax.vjp(look_alike, centre, sd[:, 0])
     slopes = [pull_back(row) for row in jnp.eye(len(fit), dtype=fit.dtype)]
@@ -175,5 +177,7 @@ def plug_in(criteria: Criteria, names: Names, points: Points, count: ArrayLike) 
     """The criteria of the points, taken as a sample of `count`; infinity for a population."""
     size = jnp.asarray(count, points.sizes.dtype)
     return criteria(
-        observed(names, points.values, points.sizes / points.count, size, points.coarse)
+        observed(
+            names, points.values, points.sizes / points.count, size, points.coarse, points.orders
+        )
     )

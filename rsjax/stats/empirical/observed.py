@@ -83,7 +83,7 @@ class Observed(FreeForm):
         weights: Their shares, which sum to 1.
         count: How many observations they stand for; infinite for a whole population.
         coarse: Whether the points are the centres of merged observations.
-        ordered: Whether the points already increase.
+        order: The indices that put the points in increasing order, or a slice, if known.
     """
 
     def __init__(
@@ -92,10 +92,10 @@ class Observed(FreeForm):
         weights: Float[Array, " m"],
         count: Scalar,
         coarse: ArrayLike = False,
-        ordered: bool = False,
+        order: Int[Array, " m"] | slice | None = None,
     ) -> None:
         self._values, self._weights, self._count = values, weights, count
-        self._coarse, self._ordered = coarse, ordered
+        self._coarse, self._order = coarse, order
 
     @property
     def _anchor(self) -> Scalar:
@@ -173,9 +173,9 @@ class Observed(FreeForm):
         return values[_pick(key, weights, sample_shape)]
 
     def atoms(self) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-        if self._ordered:
-            return self._values, self._weights
-        order = order_of(jax.lax.stop_gradient(self._values))
+        order = self._order
+        if order is None:
+            order = order_of(jax.lax.stop_gradient(self._values))
         return self._values[order], self._weights[order]
 
 
@@ -260,8 +260,10 @@ class JointObserved(Joint):
         weights: Float[Array, " m"],
         count: Scalar,
         coarse: ArrayLike = False,
+        orders: Int[Array, "d m"] | None = None,
     ) -> None:
-        super().__init__(names, [Observed(row, weights, count, coarse) for row in values])
+        rows = zip(values, [None] * len(values) if orders is None else orders, strict=True)
+        super().__init__(names, [Observed(row, weights, count, coarse, by) for row, by in rows])
         self._values, self._weights = values, weights
 
     def expect(self, f: Callable[[Row], ArrayLike]) -> Array:
@@ -280,8 +282,9 @@ def observed(
     weights: Float[Array, " m"],
     count: Scalar,
     coarse: ArrayLike = False,
+    orders: Int[Array, "d m"] | None = None,
 ) -> Observed | JointObserved:
     """The distribution of weighted runs. A lone unnamed output must be in increasing order."""
     if names is None:
-        return Observed(values[0], weights, count, coarse, ordered=True)
-    return JointObserved(names, values, weights, count, coarse)
+        return Observed(values[0], weights, count, coarse, order=slice(None))
+    return JointObserved(names, values, weights, count, coarse, orders)

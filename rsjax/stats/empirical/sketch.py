@@ -21,11 +21,13 @@ class Points(NamedTuple):
     """Runs, and how many observations each stands for. A single output is in increasing order.
 
     A point with no weight repeats a real run, so any function of the outputs is defined there.
+    Several outputs may come with the `orders` that sort each, so that a fit sorts only once.
     """
 
     values: Float[Array, "d m"]
     sizes: Float[Array, " m"]
     coarse: Bool[Array, ""]
+    orders: Int[Array, "d m"] | None = None
 
     @property
     def count(self) -> Float[Array, ""]:  # type: ignore[override]
@@ -40,8 +42,10 @@ class Points(NamedTuple):
     @classmethod
     def of(cls, values: Float[Array, "d m"], sizes: Float[Array, " m"]) -> "Points":
         """Runs in any order, as they are."""
-        order = order_of(jax.lax.stop_gradient(values[0])) if len(values) == 1 else slice(None)
-        return cls(values[:, order], sizes[order], jnp.asarray(False))
+        orders = [order_of(row) for row in jax.lax.stop_gradient(values)]
+        if len(values) > 1:
+            return cls(values, sizes, jnp.asarray(False), jnp.stack(orders))
+        return cls(values[:, orders[0]], sizes[orders[0]], jnp.asarray(False))
 
     def joined(self, runs: Float[Array, "d n"], used: Int[Array, ""]) -> "Points":
         """These points with the first `used` of `runs`."""
@@ -95,7 +99,7 @@ def _merge_runs(points: Points, salt: Int[Array, ""]) -> Points:
     itself is as accurate as a single one.
     """
     values, sizes, total = points.values, points.sizes, points.count
-    orders = jax.vmap(order_of)(values)
+    orders = jax.vmap(order_of)(values) if points.orders is None else points.orders
     above = jnp.cumsum(sizes[orders], axis=1)
     unsort = jax.vmap(lambda order, x: jnp.zeros_like(x).at[order].set(x))
     ranks = unsort(orders, (above - sizes[orders] / 2) / total)

@@ -212,16 +212,20 @@ class Rules:
         size, combine = x.shape[axis], _RUNNING[name]
         if size < 2:
             return x
+        rows = self.stored(jnp.moveaxis(x, axis, 0)) if axis else x
 
         def turn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             done, running, found = carry
-            place, along = size - 1 - done if reverse else done, {"allow_negative_indices": False}
-            running = combine(running, lax.dynamic_index_in_dim(x, place, axis, **along))
-            found = lax.dynamic_update_index_in_dim(found, running, place, axis, **along)
+            place = size - 1 - done if reverse else done
+            row = lax.dynamic_index_in_dim(rows, place, allow_negative_indices=False)
+            running = combine(running, row)
+            found = lax.dynamic_update_index_in_dim(
+                found, running, place, 0, allow_negative_indices=False
+            )
             return done + 1, running, found
 
-        first = jnp.int32(1), lax.index_in_dim(x, size - 1 if reverse else 0, axis), x
-        return lax.while_loop(lambda carry: carry[0] < size, turn, first)[2]
+        first = jnp.int32(1), lax.index_in_dim(rows, size - 1 if reverse else 0), rows
+        return jnp.moveaxis(lax.while_loop(lambda carry: carry[0] < size, turn, first)[2], 0, axis)
 
     def chosen(self, table: Array, index: Int[Array, " lanes"]) -> Array:
         """Each lane's row of a short table, by comparisons. They vectorise; a gather does not."""
