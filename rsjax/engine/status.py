@@ -1,6 +1,7 @@
 """How a run ended: a code under `jit`, and an exception that names the cause outside it."""
 
 import enum
+import inspect
 import warnings
 from collections.abc import Iterable
 
@@ -60,7 +61,10 @@ class ReliabilityWarning(UserWarning):
     """The data give a reason to doubt a result's probabilities and intervals."""
 
 
-def warn_of(cautions: Iterable[str], depth: int = 4) -> None:
+def warn_of(cautions: Iterable[str]) -> None:
     """Warn of each caution, at the line of the user's program that asked for the result."""
+    depth, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("rsjax", "equinox"):
+        depth, frame = depth + 1, frame.f_back
     for caution in cautions:
         warnings.warn(caution, ReliabilityWarning, stacklevel=depth)

@@ -38,10 +38,10 @@ def split_table(
     if isinstance(problem.actions, Choice):
         runs, places = _Chooser(problem.actions, table).read(naming, outputs, pairing, free, shape)
         actions, values = [places[index] for index in runs.index], runs.values
-        warn_of(runs.notes, depth=6)
+        warn_of(runs.notes)
     else:
         actions, values = _read_tuples(problem, table, naming, outputs, free)
-        warn_of(table.notes, depth=6)
+        warn_of(table.notes)
     return actions, values if wanted else values[:, 0]
 
 

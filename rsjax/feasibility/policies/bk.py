@@ -85,7 +85,7 @@ class BK(CellPolicy[_State]):
         usual = self.n0 is None and not exact
         n0 = task.usual_first_stage(budget, 1) if usual else task.first_stage(self.n0, if_known=1)
         task.check_budget(budget, n0)
-        warn_of(_voids(task, n0), depth=5)
+        warn_of(_voids(task, n0))
         tolerance = one_a_cell(self.tolerance, task.shape, "tolerance")
         family = task.mean_family if exact else task.BERNOULLI if task.may_be_proportion else None
         ratio = None if family is None else ratios.ratio_for(family, task, tolerance)

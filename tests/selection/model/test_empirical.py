@@ -226,3 +226,11 @@ def test_a_distribution_with_no_fit_runs_with_no_family(outputs):
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises((ValueError, TypeError, AttributeError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_warning_from_a_python_simulator_points_at_the_users_line():
+    source = rs.PythonSimulator(lambda rng, scale: rng.exponential(scale), [1.0, 2.0])
+    with pytest.warns(rs.ReliabilityWarning, match="lie in the tail") as seen:
+        rs.run(rs.Selection(source, rs.utilities.CVaR(0.95)), budget=60, key=0)
+    assert {warning.filename for warning in seen} == {__file__}
