@@ -216,6 +216,8 @@ def play(
         # The budget is one more stop of the same loop, so the step is compiled once.
         carry, curves = visit(jnp.append(checkpoints, budget), carry)
         curves = {name: values[:-1] for name, values in curves.items()}
+    if type(policy).done is Policy.done and not isinstance(policy, BlockPolicy):
+        carry = carry._replace(state=policy.after_budget(task, carry.state))
     result, metrics = assess(carry)
     return Outcome(dataclasses.replace(result, trace=carry.trace), metrics, curves, carry.fault)
 

@@ -139,6 +139,10 @@ class Policy(eqx.Module, Generic[TaskT, StateT]):
         """Whether the model can explain a finite observation `y`."""
         return jnp.asarray(True)
 
+    def after_budget(self, task: TaskT, state: StateT) -> StateT:
+        """The state for `decide` once `tell` has had the whole budget. It may shed parts."""
+        return state
+
     @property
     def stops_itself(self) -> bool:
         """Whether the policy ends without a budget."""

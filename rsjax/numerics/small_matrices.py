@@ -8,6 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 
+def diagonal(matrices: Float[Array, "*batch d d"]) -> Float[Array, "*batch d"]:
+    """The diagonals, by slices: `jnp.diagonal` is a gather, which is slow in a batch."""
+    return jnp.stack([matrices[..., n, n] for n in range(matrices.shape[-1])], axis=-1)
+
+
 def inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """An upper triangular `R` with `R R' = inverse(matrix)`; NaN unless it is positive definite."""
     size = len(matrix)
@@ -31,7 +36,7 @@ def times(matrix: Float[Array, "m d"], vector: Float[Array, " d"]) -> Float[Arra
 
 def correlation_root(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """A lower triangular root of the correlation matrix. A constant counts as independent."""
-    size, variance = len(covariance), jnp.diag(covariance)
+    size, variance = len(covariance), diagonal(covariance)
     scale = jnp.where(variance > 0, jax.lax.rsqrt(jnp.where(variance > 0, variance, 1)), 0)
     lower = [[jnp.zeros((), covariance.dtype)] * size for _ in range(size)]
     for i in range(size):

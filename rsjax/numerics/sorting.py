@@ -22,7 +22,8 @@ def order_of(values: Float[Array, " m"]) -> Int[Array, " m"]:
 
     def count_block(number: Array, ranks: Array) -> Array:
         # Written out, the comparisons fuse; as one reduction, XLA would store the whole square.
-        for offset, value in enumerate(padded[number]):
+        block = jax.lax.optimization_barrier(padded[number])  # Or each entry would be a kernel.
+        for offset, value in enumerate(block):
             earlier = number * _BLOCK + offset < index
             ranks += ((value < values) | (earlier & (value == values))).astype(jnp.int32)
         return ranks

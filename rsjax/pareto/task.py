@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from rsjax.numerics.small_matrices import diagonal
 from rsjax.pareto.model.dominance import exponents, mocba_shares
 from rsjax.selection.task import Task
 
@@ -28,8 +29,8 @@ class ParetoTask(Task):
         return jnp.array([-1 if flag else 1 for flag in self.minimised], self.dtype)
 
     def plain_shares(self, value: Array, covariance: Array) -> Float[Array, " k"]:
-        variance = jnp.diagonal(covariance, axis1=1, axis2=2)
+        variance = diagonal(covariance)
         return mocba_shares(value, variance, jnp.ones(self.size, self.dtype))
 
     def error_exponents(self, value: Array, errors: Array) -> Float[Array, " k"]:
-        return exponents(value, jnp.diagonal(errors, axis1=1, axis2=2))
+        return exponents(value, diagonal(errors))

@@ -25,7 +25,7 @@ from rsjax.selection.policies.static import Equal
 from rsjax.selection.problem import Selection
 from rsjax.selection.result import SelectionResult
 from rsjax.selection.task import Task
-from rsjax.stats.empirical.observed import Joint, observed
+from rsjax.stats.empirical.observed import Joint, Observed
 from rsjax.tables import Runs, read_runs
 from rsjax.tables.cells import folded
 from rsjax.tables.runs import Names
@@ -204,7 +204,7 @@ def _outputs_read(criterion: Criterion | None) -> list[str]:
     names: list[str] = []
 
     def listen(ones: Array) -> object:
-        return criterion(_Listener(observed(None, ones[None], ones / 4, ones.sum()), names))
+        return criterion(_Listener(Observed(ones, ones / 4, ones.sum()), names))
 
     # A criterion of one output fails here. A broken one fails again later, with its own message.
     with contextlib.suppress(Exception):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from rsjax.engine.status import Status
 from rsjax.numerics import random
 from rsjax.numerics.arrays import is_traced
+from rsjax.numerics.small_matrices import diagonal
 from rsjax.selection.model import constraints
 from rsjax.selection.model.beliefs import Beliefs, needs_data
 from rsjax.selection.model.doubt import doubts
@@ -45,7 +46,7 @@ def appraise(task: Task, state: State) -> Appraisal:
         value, covariance = task.each(
             functools.partial(task.estimates_of, guard=guard, curvature=False), summaries
         )
-        return value, jnp.diagonal(covariance, axis1=1, axis2=2)
+        return value, diagonal(covariance)
 
     value, variance = estimated(beliefs.reported("stderr").summaries, guard=False)
     if family.has_boundary:  # There the plug-in variance of zero would claim too much.

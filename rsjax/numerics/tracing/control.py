@@ -13,17 +13,23 @@ from rsjax.numerics.arrays import select
 Tree = TypeVar("Tree")
 
 
-def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree) -> Tree:
-    """`update(value)` if `condition` holds, else `value`.
+def when(
+    condition: Bool[Array, ""],
+    update: Callable[[Tree], Tree],
+    value: Tree,
+    again: Callable[[Tree], Bool[Array, ""]] | None = None,
+) -> Tree:
+    """`update(value)` if `condition` holds, else `value`; repeated for as long as `again` holds.
 
-    A vmapped `lax.cond` always runs both branches. This loop of at most one turn is skipped
-    whenever no member of the batch needs it.
+    A vmapped `lax.cond` always runs both branches. This loop is skipped whenever no member of the
+    batch needs it.
     """
 
     def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
         # The barrier stops XLA from hoisting, as invariant, whatever is computed from `value`.
         pending, current = jax.lax.optimization_barrier(carry)
-        return ~pending, like(current, update(current))
+        updated = like(current, update(current))
+        return ~pending if again is None else again(updated), updated
 
     return jax.lax.while_loop(lambda carry: carry[0], turn, (jnp.asarray(condition), value))[1]
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from rsjax.numerics import random
+from rsjax.numerics.small_matrices import diagonal
 from rsjax.pareto.model.dominance import exponents, mocba_shares, partner_of
-from rsjax.selection.model.constraints import variances
 from rsjax.selection.model.state import State
 from rsjax.selection.policies import pacing
 from rsjax.selection.policies.constrained import CriteriaPolicy, one_of_two
@@ -38,7 +38,7 @@ class FrontTopTwo(CriteriaPolicy):
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         value, covariance = self.estimates(state)
         counts = jnp.maximum(state.counts, 1).astype(task.dtype)
-        error = variances(covariance) / counts[:, None]
+        error = diagonal(covariance) / counts[:, None]
         claims = pacing.claims(exponents(value, error), jnp.log(counts), state)
         threat = random.argmax(claims, random.sibling(key))
         return one_of_two(task, threat, *partner_of(value, error, threat), key)
@@ -69,6 +69,6 @@ class MOCBA(CriteriaPolicy):
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         value, covariance = self.estimates(state)
-        variance = variances(covariance)
+        variance = diagonal(covariance)
         shares = mocba_shares(value, variance, jnp.maximum(state.counts, 1).astype(task.dtype))
         return shares * (state.spent + self.batch) - state.counts

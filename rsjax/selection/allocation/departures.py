@@ -16,7 +16,6 @@ from rsjax.selection.task import Task
 from rsjax.stats.divergences import cheapest_tie, family_divergence, mean_log_ratio
 from rsjax.stats.empirical.influence import influence_function
 from rsjax.stats.empirical.model import Empirical
-from rsjax.stats.empirical.observed import observed
 from rsjax.stats.information import covariance_root, evaluate
 from rsjax.stats.models.posteriors import Laplace
 
@@ -98,7 +97,7 @@ def _by_tilting(task: Task, source: Recorded) -> Departures:
         shares = points.sizes / points.count
         log_ratio = tilt - logsumexp(tilt, b=shares)
         weights = shares * jnp.exp(log_ratio)
-        y = observed(names, points.values, weights, points.count)
+        y = points.weighted(names, weights, points.count)
         # A direction that tilts nothing is held at zero.
         idle = jnp.sum(jnp.where(alive[index], 0, z**2)) / 2
         return mean_log_ratio(weights, log_ratio) + idle, task.sign * task.criterion_of(index)(y)

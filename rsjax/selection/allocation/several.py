@@ -11,6 +11,7 @@ from rsjax.numerics.arrays import cast_floats
 from rsjax.numerics.normal import log_tail
 from rsjax.numerics.simplex.dense import minimise_function
 from rsjax.numerics.simplex.driver import Solution
+from rsjax.numerics.small_matrices import diagonal
 from rsjax.selection.allocation.shares import Allocation
 from rsjax.selection.model.ratios import normalised
 from rsjax.selection.model.truth import true_estimates
@@ -36,7 +37,7 @@ def allocate_over_criteria(
     # A criterion that is known exactly would divide by zero.
     size = jnp.max(jnp.abs(value), axis=0)
     least = jnp.finfo(zero.dtype).eps * jnp.where(size > 0, size, 1) ** 2
-    exact = jnp.diagonal(covariance, axis1=1, axis2=2) <= 0
+    exact = diagonal(covariance) <= 0
     covariance += (exact * least)[:, :, None] * jnp.eye(len(size), dtype=zero.dtype)
 
     def exponents(weights: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_count, as_fraction, as_positive, namespace, require, to_host
 from rsjax.numerics.levels import as_level
+from rsjax.numerics.small_matrices import diagonal
 from rsjax.numerics.tracing.control import when
 from rsjax.selection.guarantees.sequences import Claims, claims, still_needed
 from rsjax.selection.model import constraints
@@ -190,7 +191,7 @@ class Certify(CriteriaPolicy):
         self, task: Task, state: State, counts: Int[Array, " k"]
     ) -> tuple[Evidence, Int[Array, ""], Claims]:
         value, covariance, pairing = state.memory
-        variance = jnp.diagonal(covariance, axis1=1, axis2=2)
+        variance = diagonal(covariance)
         support = jax.vmap(task.family.support)(state.summaries).reshape(task.size, -1)
         doubt = doubts(task, state.summaries, value, variance)
         evidence = Evidence.of(value, variance, doubt, support, counts, pairing)

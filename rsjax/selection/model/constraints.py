@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from rsjax.numerics import random
 from rsjax.numerics.roots import safe_sqrt
+from rsjax.numerics.small_matrices import diagonal
 from rsjax.selection.model.ratios import normalised
 
 Values = Float[Array, "k c"]
@@ -32,11 +33,6 @@ class Threats(NamedTuple):
 
     exponent: Float[Array, " k"]
     leader_part: Float[Array, " k"]
-
-
-def variances(covariance: Covariances) -> Values:
-    """The diagonals, by slices: `jnp.diagonal` is a gather, which is slow in a batch."""
-    return jnp.stack([covariance[:, n, n] for n in range(covariance.shape[1])], axis=1)
 
 
 def is_feasible(value: Values) -> Bool[Array, " k"]:
@@ -80,7 +76,7 @@ def threats(value: Values, errors: Covariances, leads: Bool[Array, " k"]) -> Thr
     exponent = sum(pull[i] * need[:, i] for i in range(size)) - spread / 2
     # In an exact tie nothing pulls, and the two errors alone say whose observation is worth more.
     part = jnp.where(spread > 0, pull[0] ** 2 / jnp.where(spread > 0, spread, 1), 1 / total[0][0])
-    margins = value[:, 1:] ** 2 / (2 * variances(errors)[:, 1:])
+    margins = value[:, 1:] ** 2 / (2 * diagonal(errors)[:, 1:])
     own = jnp.min(margins, axis=1, initial=jnp.inf)
     return Threats(jnp.where(leads, own, exponent), jnp.where(leads, 1, part * leader_error))
 
@@ -95,7 +91,7 @@ def _inverse(exponent: Float[Array, " k"], among: Bool[Array, " k"]) -> Float[Ar
 
 def ocba_co_shares(value: Values, covariance: Covariances) -> Float[Array, " k"]:
     """The shares of `OCBACO`."""
-    leads, variance = feasible_leader(value), variances(covariance)
+    leads, variance = feasible_leader(value), diagonal(covariance)
     signal = jnp.maximum(shortfalls(value, leads), 0) ** 2 / variance
     own = jnp.min(value[:, 1:] ** 2 / variance[:, 1:], axis=1)
     ratios = _inverse(jnp.where(leads, own, jnp.max(signal, axis=1)), jnp.ones_like(leads))

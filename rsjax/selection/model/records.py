@@ -46,17 +46,19 @@ def recorded(
     if not isinstance(model, Empirical) or state.ledger is None:
         return state
     ledger = state.ledger.noting(action, y)
-    urgent, due = ledger.is_full(action), jnp.asarray(False)
+    urgent, due, last = ledger.is_full(action), jnp.asarray(False), jnp.asarray(False)
     if revise is not None:
         urgent |= count == state.n0
         if task.size > _FEW:  # The schedule alone would take too long to reach them all.
             urgent |= (count > state.n0) & ledger.has_doubled(action)
+        else:  # See `closed`.
+            last = state.spent + 1 >= state.budget
         due = (state.spent >= state.n0 * task.size) & refit_is_due(state.spent)
 
     # Only what a refit changes is carried, since a batch copies its carry at each one.
     def refit(carry: tuple[Ledger, State]) -> tuple[Ledger, State]:
         books, current = carry[0]._replace(inbox=ledger.inbox), carry[1]
-        index = jnp.where(urgent, action, books.stalest())
+        index = jnp.where(urgent & ~last, action, books.stalest())
         books = books.refitted(model, task.criteria_of(index), index)
         if revise is not None:
             summaries = current.summaries._replace(extra=books.fits(model))
@@ -70,9 +72,20 @@ def recorded(
 
     names = ("value", "variance", "summaries", "memory") if revise else ()
     first = (ledger._replace(inbox=ledger.inbox[:0]), changing(state))
-    books, current = when(urgent | due, refit, first)
+    books, current = when(
+        urgent | due | last, refit, first, again=lambda carry: last & jnp.any(carry[0].waiting > 0)
+    )
     changed = {name: getattr(current, name) for name in names}
     return state._replace(ledger=books._replace(inbox=ledger.inbox), **changed)
+
+
+def closed(task: Task, state: State) -> State:
+    """The state of a policy that revises its estimates, after the budget's last observation.
+
+    That one brings the fits of a few alternatives up to date. Without the ledger, the decision then
+    compiles no second copy of the fit, which would be a quarter of the program.
+    """
+    return state._replace(ledger=None) if task.size <= _FEW else state
 
 
 def up_to_date(task: Task, state: State) -> State:

@@ -115,6 +115,11 @@ class SelectionPolicy(Policy):
         blind = count < self._least(task)
         return reserved._replace(missing=jnp.where(blind, UNLIMITED, reserved.missing))
 
+    def after_budget(self, task: Task, state: State) -> State:
+        # A policy with its own `tell` may have counted its observations otherwise.
+        recorded_all = self.reads_estimates and type(self).tell is SelectionPolicy.tell
+        return records.closed(task, state) if recorded_all else state
+
     def decide(self, task: Task, state: State, key: PRNGKeyArray) -> SelectionResult:
         state = records.up_to_date(task, state)
         result = summarise(task, state, self.rule or self.final_rule(task), key)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from rsjax.numerics import random
 from rsjax.numerics.arrays import put
+from rsjax.numerics.small_matrices import diagonal
 from rsjax.selection.model import constraints
 from rsjax.selection.model.state import State
 from rsjax.selection.policies import pacing
@@ -50,7 +51,7 @@ class CriteriaPolicy(ScorePolicy):
     def estimates(self, state: State) -> tuple[Float[Array, "k c"], Float[Array, "k c c"]]:
         """The values and covariances, with every variance positive."""
         value, covariance, _ = state.memory
-        variance = constraints.variances(covariance)
+        variance = diagonal(covariance)
         # An output that has not varied yet may do so in its next few runs, as the others do.
         borrowed = 9 * jnp.mean(variance, axis=0) / jnp.maximum(state.counts, 9)[:, None]
         # Where none varies, any small number serves that keeps squared gaps from overflowing.

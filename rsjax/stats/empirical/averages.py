@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rsjax.numerics.small_matrices import times
+from rsjax.numerics.small_matrices import diagonal, times
 from rsjax.stats.distributions import Parameters
 from rsjax.stats.empirical.model import UNKNOWNS, Empirical, Skewed
 from rsjax.stats.empirical.observed import FreeForm, Joint, Names
@@ -44,7 +44,7 @@ class Averages(Empirical):
         surprise = y.ravel() - origin - sums.offset
         offset, growth = welford(count, sums.offset, y.ravel() - origin)
         step = surprise / (count + 1)
-        cubes = sums.cubes + step * (growth * (count - 1) - 3 * jnp.diag(sums.products))
+        cubes = sums.cubes + step * (growth * (count - 1) - 3 * diagonal(sums.products))
         products = sums.products + count * surprise[:, None] * step
         return Summary(summary.moments.add(y.ravel()[0]), _Sums(origin, offset, products, cubes))
 
@@ -90,7 +90,7 @@ class Averages(Empirical):
         )
 
     def _skewness(self, summary: Summary) -> Float[Array, " d"]:
-        squares = jnp.diag(summary.extra.products)
+        squares = diagonal(summary.extra.products)
         squares = jnp.where(squares > 0, squares, 1)
         return summary.extra.cubes / squares * jnp.sqrt(summary.moments.count / squares)
 

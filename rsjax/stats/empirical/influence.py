@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from rsjax.numerics.normal import log_pdf
-from rsjax.numerics.sorting import order_of
-from rsjax.stats.empirical.observed import FreeForm, Joint, Names, observed
+from rsjax.numerics.small_matrices import diagonal
+from rsjax.stats.empirical.observed import FreeForm, Joint, Names
 from rsjax.stats.empirical.sketch import Points
 
 Outputs = FreeForm | Joint
@@ -53,10 +53,7 @@ class Shape(NamedTuple):
 
 def _of_weights(criteria: Criteria, names: Names, points: Points) -> Callable[[Array], Array]:
     def at(weights: Array) -> Array:
-        shares = weights / jnp.sum(weights)
-        return criteria(
-            observed(names, points.values, shares, points.count, points.coarse, points.orders)
-        )
+        return criteria(points.weighted(names, weights / jnp.sum(weights), points.count))
 
     return at
 
@@ -85,7 +82,7 @@ def summarised(value: Array, psi: Float[Array, "c m"], points: Points) -> Influe
     """The moments of an influence function."""
     shares = _shares(points)
     covariance = jnp.sum(shares * psi[:, None] * psi, axis=-1)
-    variance = jnp.diag(covariance)
+    variance = diagonal(covariance)
     z = psi * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1))[:, None]
     skewness, kurtosis = (jnp.sum(shares * z**power, axis=-1) for power in (3, 4))
     return Influence(value, covariance / (1 - 1 / jnp.maximum(points.count, 2)), skewness, kurtosis)
@@ -107,7 +104,7 @@ def checked_by_resampling(
     changes = jax.vmap(_of_weights(criteria, names, points))(weights) - fit.value
     changes = jnp.where(jnp.isfinite(changes), changes, 0)
     resampled = points.count * jnp.mean(changes[:, :, None] * changes[:, None], axis=0)
-    own, other = jnp.diag(fit.covariance), jnp.diag(resampled)
+    own, other = diagonal(fit.covariance), diagonal(resampled)
     sound = jnp.all(jnp.isfinite(own) & (own > other / 2))
     symmetric = Influence(fit.value, resampled, 0 * other, 3 + 0 * other)
     return jax.tree.map(lambda a, b: jnp.where(sound, a, b), fit, symmetric)
@@ -135,7 +132,7 @@ def shape_of(criteria: Criteria, names: Names, points: Points, fit: Array, psi: 
     def scores_of(number: int, row: Array) -> Array:
         if names is None:
             return _normal_scores(shares)
-        order = order_of(row) if points.orders is None else points.orders[number]
+        order = points.order(number)
         return jnp.zeros_like(row).at[order].set(_normal_scores(shares[order]))
 
     scores = jnp.stack([scores_of(number, row) for number, row in enumerate(values)])
@@ -149,7 +146,7 @@ def shape_of(criteria: Criteria, names: Names, points: Points, fit: Array, psi: 
 
     def look_alike(centre: Array, spread: Array) -> Array:
         runs = centre[:, None] + spread[:, None] * scores
-        return criteria(observed(names, runs, shares, points.count, points.coarse, points.orders))
+        return criteria(points._replace(values=runs).weighted(names, shares, points.count))
 
     normal, pull_back = jax.vjp(look_alike, centre, sd[:, 0])
     slopes = [pull_back(row) for row in jnp.eye(len(fit), dtype=fit.dtype)]
@@ -176,8 +173,4 @@ def shape_of(criteria: Criteria, names: Names, points: Points, fit: Array, psi: 
 def plug_in(criteria: Criteria, names: Names, points: Points, count: ArrayLike) -> Array:
     """The criteria of the points, taken as a sample of `count`; infinity for a population."""
     size = jnp.asarray(count, points.sizes.dtype)
-    return criteria(
-        observed(
-            names, points.values, points.sizes / points.count, size, points.coarse, points.orders
-        )
-    )
+    return criteria(points.weighted(names, points.sizes / points.count, size))

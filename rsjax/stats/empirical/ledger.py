@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rsjax.numerics.arrays import put, take
+from rsjax.numerics.arrays import put, select, take
+from rsjax.numerics.small_matrices import diagonal
 from rsjax.numerics.tracing.control import set_apart
 from rsjax.stats.empirical import sharing
 from rsjax.stats.empirical.influence import (
@@ -114,7 +115,10 @@ class Ledger(NamedTuple):
         def turn(carry: tuple[Array, Influence, Shape]) -> tuple[Array, Influence, Shape]:
             index, own, shape = carry
             account = self._fitted(model, criteria_of(index), index)
-            return index + 1, put(own, index, account.own), put(shape, index, account.shape)
+            # A fit that has missed nothing stands, since it saw the points before they were merged.
+            old = take((own, shape), index)
+            new = select(take(self.waiting, index) > 0, (account.own, account.shape), old)
+            return index + 1, *put((own, shape), index, new)
 
         first = (jnp.int32(0), self.accounts.own, self.accounts.shape)
         _, own, shape = jax.lax.while_loop(lambda carry: carry[0] < len(self.waiting), turn, first)
@@ -164,7 +168,7 @@ def fit(model: Empirical, criteria: Criteria, account: Account) -> Account:
     shape = shape._replace(excess=shape.excess + change / jnp.where(shape.unit > 0, shape.unit, 1))
     # Corrections from long ago must not turn a variance negative.
     covariance = own.covariance + account.lost.covariance / count
-    sound = jnp.all(jnp.diag(covariance) >= jnp.diag(own.covariance) / 4)
+    sound = jnp.all(diagonal(covariance) >= diagonal(own.covariance) / 4)
     own = own._replace(
         value=own.value + change, covariance=jnp.where(sound, covariance, own.covariance)
     )

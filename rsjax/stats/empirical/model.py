@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from rsjax.numerics import random
-from rsjax.numerics.small_matrices import correlation_root, times
+from rsjax.numerics.small_matrices import correlation_root, diagonal, times
 from rsjax.stats.distributions import Parameters
 from rsjax.stats.empirical.observed import Names
 from rsjax.stats.empirical.sharing import Fit
@@ -174,7 +174,7 @@ class Skewed(Posterior):
     def around(cls, value: Array, covariance: Array, skewness: Array, count: Array) -> "Skewed":
         """The posterior from `count` observations with these moments."""
         count = jnp.maximum(count, 2).astype(value.dtype)
-        stderr, lean = jnp.sqrt(jnp.diag(covariance) / count), skewness * jax.lax.rsqrt(count)
+        stderr, lean = jnp.sqrt(diagonal(covariance) / count), skewness * jax.lax.rsqrt(count)
         return cls(value, stderr, lean, correlation_root(covariance), count)
 
     @property

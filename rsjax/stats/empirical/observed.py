@@ -98,20 +98,8 @@ class Observed(FreeForm):
         self._coarse, self._order = coarse, order
 
     @property
-    def _anchor(self) -> Scalar:
-        # Sums about an actual point lose nothing to a large common level, and are exact for ties.
-        nearest = jnp.abs(self._values - jnp.sum(self._weights * self._values))
-        return jax.lax.stop_gradient(
-            jnp.max(jnp.where(nearest == nearest.min(), self._values, -jnp.inf))
-        )
-
-    def _average(self, values: Array, weights: Array) -> Scalar:
-        anchor = self._anchor
-        return anchor + jnp.sum(weights * (values - anchor), axis=-1)
-
-    @property
     def mean(self) -> Scalar:
-        return self._average(self._values, self._weights)
+        return weighted_mean(self._values, self._weights)
 
     @property
     def variance(self) -> Scalar:
@@ -142,7 +130,7 @@ class Observed(FreeForm):
             u = jnp.clip((below - centre) / width, -1, 1)
             return 0.5 + u * (0.75 - 0.25 * u * u)
 
-        return self._between_ranks(kernel_share)
+        return self._between_ranks(kernel_share, centre)
 
     def tail_mean(self, level: Scalar) -> Scalar:
         low, high = jnp.where(level > 0.5, level, 0), jnp.where(level > 0.5, 1, level)
@@ -152,20 +140,23 @@ class Observed(FreeForm):
             share = (below - low) / (high - low)
             return jnp.where(level > 0.5, jnp.maximum(share, 0), jnp.minimum(share, 1))
 
-        return self._between_ranks(tail_share)
+        return self._between_ranks(tail_share, level)
 
-    def _between_ranks(self, share: Callable[[Array], Array]) -> Array:
+    def _between_ranks(self, share: Callable[[Array], Array], level: Array) -> Array:
         """The integral of the quantile function against `share`, a distribution over ranks."""
         values, weights = self.atoms()
         below = jnp.cumsum(weights)
         ranks = jnp.append(jnp.zeros(1, below.dtype), below / below[-1])
-        return self._average(values, jnp.diff(share(ranks), axis=-1))
+        # A sum about the point at `level` loses nothing to a large offset, and is exact for ties.
+        reached = jnp.where(ranks[:-1] <= level, jax.lax.stop_gradient(values), -jnp.inf)
+        anchor = jnp.max(reached, axis=-1, keepdims=True)
+        return anchor[..., 0] + jnp.sum(jnp.diff(share(ranks)) * (values - anchor), axis=-1)
 
     def expect(self, f: Callable[[Array], ArrayLike]) -> Array:
         return weighted_mean(jax.vmap(f)(self._values), self._weights)
 
     def cumulant(self, t: Scalar) -> Scalar:
-        anchor = self._anchor
+        anchor = jax.lax.stop_gradient(self.mean)
         return t * anchor + logsumexp(t * (self._values - anchor), b=self._weights)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -274,17 +265,3 @@ class JointObserved(Joint):
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         """Runs drawn with replacement, with the outputs on the last axis."""
         return self._values.T[_pick(key, self._weights, sample_shape)]
-
-
-def observed(
-    names: Names,
-    values: Float[Array, "d m"],
-    weights: Float[Array, " m"],
-    count: Scalar,
-    coarse: ArrayLike = False,
-    orders: Int[Array, "d m"] | None = None,
-) -> Observed | JointObserved:
-    """The distribution of weighted runs. A lone unnamed output must be in increasing order."""
-    if names is None:
-        return Observed(values[0], weights, count, coarse, order=slice(None))
-    return JointObserved(names, values, weights, count, coarse, orders)

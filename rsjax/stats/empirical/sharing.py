@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from rsjax.numerics.small_matrices import diagonal
 from rsjax.stats.empirical.influence import Influence, Shape
 
 # The candidates for tau, in units, all equally likely beforehand.
@@ -65,7 +66,7 @@ def shared(
     shape = _steadier(own, shape, n)
     member = (shape.unit > 0) & (n > 1) & np.array(scales)
     unit = jnp.where(member, shape.unit, 1)
-    variance = jnp.diagonal(own.covariance, axis1=1, axis2=2) / unit**2
+    variance = diagonal(own.covariance) / unit**2
 
     def pooled(x: Array) -> Array:
         weights = jnp.where(member, n, 0)
@@ -97,10 +98,10 @@ def shared(
     rescale = jnp.sqrt(total / jnp.where(variance > 0, variance * unit**2, 1))
     rescale = jnp.where(member, rescale, 1)
     covariance = own.covariance * rescale[:, :, None] * rescale[:, None, :]
-    diagonal = member[:, :, None] & np.eye(len(scales), dtype=bool)
+    on_diagonal = member[:, :, None] & np.eye(len(scales), dtype=bool)
     return fit._replace(
         value=own.value + jnp.where(shrinks, unit * slope * change, 0),
-        covariance=jnp.where(diagonal, total[:, :, None], covariance),
+        covariance=jnp.where(on_diagonal, total[:, :, None], covariance),
         shared=jnp.where(shrinks, (unit * slope) ** 2 * common * n, 0),
         skewness=jnp.where(member, skewness, own.skewness),
     )
@@ -111,7 +112,7 @@ def _steadier(own: Influence, shape: Shape, n: Float[Array, "k 1"]) -> Shape:
 
     That is the standard deviation for outputs near the normal, and the other for a long tail.
     """
-    variance = jnp.diagonal(own.covariance, axis1=1, axis2=2)[:, None]
+    variance = diagonal(own.covariance)[:, None]
     removable = (
         (shape.slope * shape.unit) ** 2 * shape.variance / jnp.where(variance > 0, variance, 1)
     )
@@ -134,7 +135,7 @@ def _shrink(
     evidence = jnp.sum(either, axis=1, keepdims=True) - jnp.log(total) / 2
     weights = jax.nn.softmax(evidence, axis=0)
     weights = weights * jnp.exp(like - either)
-    weights = weights.at[-1].add(1 - jnp.sum(weights, axis=0))
+    weights += jnp.where(_TAUS[:, None, None] == _TAUS[-1], 1 - jnp.sum(weights, axis=0), 0)
     pull = noise * precision
     change = jnp.sum(weights * -pull * miss, axis=0)
     own = jnp.sum(weights * ((1 - pull) * noise + (pull * miss + change) ** 2), axis=0)

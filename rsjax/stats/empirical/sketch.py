@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rsjax.numerics import random
 from rsjax.numerics.sorting import order_of
+from rsjax.stats.empirical.observed import JointObserved, Names, Observed
 
 KEPT = 80
 
@@ -46,6 +47,18 @@ class Points(NamedTuple):
         if len(values) > 1:
             return cls(values, sizes, jnp.asarray(False), jnp.stack(orders))
         return cls(values[:, orders[0]], sizes[orders[0]], jnp.asarray(False))
+
+    def order(self, output: int) -> Int[Array, " m"]:
+        """The indices that sort one of several outputs."""
+        return order_of(self.values[output]) if self.orders is None else self.orders[output]
+
+    def weighted(
+        self, names: Names, weights: Float[Array, " m"], count: Float[Array, ""]
+    ) -> Observed | JointObserved:
+        """The distribution of the runs under these weights, as a sample of `count`."""
+        if names is None:
+            return Observed(self.values[0], weights, count, self.coarse, order=slice(None))
+        return JointObserved(names, self.values, weights, count, self.coarse, self.orders)
 
     def joined(self, runs: Float[Array, "d n"], used: Int[Array, ""]) -> "Points":
         """These points with the first `used` of `runs`."""
@@ -99,7 +112,7 @@ def _merge_runs(points: Points, salt: Int[Array, ""]) -> Points:
     itself is as accurate as a single one.
     """
     values, sizes, total = points.values, points.sizes, points.count
-    orders = jax.vmap(order_of)(values) if points.orders is None else points.orders
+    orders = jnp.stack([points.order(output) for output in range(len(values))])
     above = jnp.cumsum(sizes[orders], axis=1)
     unsort = jax.vmap(lambda order, x: jnp.zeros_like(x).at[order].set(x))
     ranks = unsort(orders, (above - sizes[orders] / 2) / total)

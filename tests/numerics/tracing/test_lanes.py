@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 from rsjax.numerics.tracing.control import either, in_strides, when
-from rsjax.numerics.tracing.lanes import Target, map_lanes, rules
+from rsjax.numerics.tracing.lanes import Target, indexing, kernels, map_lanes, rules
 
 
 def table(i, rows):
@@ -53,6 +53,7 @@ FUNCTIONS = {
     "no rule": lambda i: (jnp.sort(table(i, 4) @ table(1, 3), 0), jax.nn.softplus(table(i, 2))),
     "keys": lambda i: jax.random.normal(jax.random.split(jax.random.key(i), 3)[i % 3], (2,)),
     "when": lambda i: when(i > 2, lambda x: x + i, jnp.zeros(3)),
+    "when, again": lambda i: when(i > 2, lambda x: x + 2, 0 * i, again=lambda x: x < i),
     "ragged loop": ragged_loop,
     "strides": lambda i: in_strides(lambda x: x < 9 * i, lambda x: x + 2, 0 * i, 4),
     "either": lambda i: [
@@ -68,6 +69,17 @@ def test_loops_keep_their_replications_on_the_last_axis():
     traced = jax.make_jaxpr(lambda inputs: map_lanes(ragged_loop, inputs))(jnp.arange(8))
     (loop,) = (equation for equation in traced.eqns if equation.primitive.name == "while")
     assert loop.outvars[-1].aval.shape == (2, 8)
+
+
+def test_no_batched_array_keeps_an_axis_of_length_one():
+    def padded(i):
+        first = table(i, 4)[:, None, :1]
+        return lax.while_loop(lambda x: x.sum() < i, lambda x: x + 1, first)
+
+    traced = jax.make_jaxpr(lambda inputs: map_lanes(padded, inputs))(jnp.arange(8))
+    (loop,) = (equation for equation in traced.eqns if equation.primitive.name == "while")
+    assert loop.outvars[-1].aval.shape == (4, 8)
+    assert traced.out_avals[0].shape == (8, 4, 1, 1)
 
 
 @pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
@@ -131,7 +143,7 @@ def test_a_callback_sees_every_lane():
 
 
 def test_an_error_in_a_rule_is_not_hidden(monkeypatch):
-    monkeypatch.setattr(rules.Rules, "rewrite", lambda *_: {}["renamed"])
+    monkeypatch.setattr(rules, "_by_rule", lambda *_: {}["renamed"])
     with pytest.raises(KeyError, match="renamed"):
         map_lanes(jnp.sin, jnp.arange(3.0))
 
@@ -141,10 +153,20 @@ def primitives(jaxpr):
     return own.union(*map(primitives, jax.extend.core.subjaxprs(jaxpr)))
 
 
-def indexing(x, y, i):
+def rows_of(x, y, i):
     written = [x.at[i].set(y[0], mode=mode) for mode in (None, "drop", "clip")]
     raw = lax.dynamic_slice_in_dim(x, i, 1, allow_negative_indices=False)
     return x[i], raw, x.at[i].set(y[0], wrap_negative_indices=False), written
+
+
+def many_rows_of(x, y, i):
+    x, y = x + 0, y + 0  # Booleans cannot be summed.
+    several = jnp.stack([i, i // 2, jnp.zeros_like(i)])
+    square, some = jnp.stack([several, several[::-1]]), y[np.arange(3) % len(y)]
+    read = [x[several], x[square], x[several[:1]], x[..., several], jnp.take(x, several, axis=0)]
+    at, unwrapped = x.at[several], {"wrap_negative_indices": False}
+    written = [at.set(y[0]), at.max(some), at.min(some, **unwrapped), at.add(some, mode="clip")]
+    return read, written, at.add(some), x.at[i].add(y[0]), x.at[square].max(y[0])
 
 
 def layout(x, y, i):
@@ -154,6 +176,8 @@ def layout(x, y, i):
         [lax.bitcast_convert_type(b, jnp.int32) for b in (bits, narrow)],
         (narrow, x.T, x.reshape(-1), x[::-1], x[::2], x[1:], x[None].squeeze(0), jnp.copy(x)),
         (jnp.concatenate([x, y], -1), jnp.stack([x, y], -1), jnp.unstack(x[:3]), jnp.split(x, [1])),
+        (jnp.pad(x, 1), jnp.pad(x, (0, 1), constant_values=y.ravel()[0]), x[:1, None], x[:0]),
+        lax.pad(x, jnp.ones((), x.dtype), [(1, -1, 1)] * x.ndim),
         (x.argmax(0), x.argmin(-1), x.max(0), x.min(), x.sum(-1), x.any(0), x.all(-1)),
         [
             f(bits, 0, reverse=r)
@@ -193,14 +217,14 @@ def control(x, y, i):
     return chosen, lax.while_loop(lambda carry: carry[0] < turns % 4, swap, (0, x, y))
 
 
-GROUPS = {indexing: 25, layout: 4, arithmetic: 2, control: 6}
+GROUPS = {rows_of: 25, many_rows_of: 12, layout: 4, arithmetic: 2, control: 6}
 
 
 def test_the_properties_reach_every_rule():
     x = jnp.ones((3, 2))
     reached = set().union(*(primitives(jax.make_jaxpr(f)(x, x, 1).jaxpr) for f in GROUPS))
-    named = {*rules._ELEMENTWISE, *rules._AXIS_BLIND, *rules._RUNNING}
-    assert named | {"dynamic_slice", "scatter"} <= reached
+    named = {*rules._ELEMENTWISE, *rules._AXIS_BLIND, *kernels.RUNNING, *kernels.REDUCTIONS}
+    assert named | {"dynamic_slice", "gather", "pad", *indexing.SCATTERS} <= reached
 
 
 @pytest.mark.parametrize("times", [1, pytest.param(5, marks=pytest.mark.slow)])

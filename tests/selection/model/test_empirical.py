@@ -56,6 +56,14 @@ def test_claims_hold_when_counted_and_the_normal_models_do_not(kind):
 
 
 @pytest.mark.slow
+def test_the_last_observation_brings_every_fit_up_to_date():
+    subject = problem("skewed", lambda y: y.expect(jnp.sqrt))
+    results = rs.replicate(subject, budget=777, replications=3, key=0, trace=True).results
+    for actions, y, found in zip(*results.trace, results.utilities, strict=True):
+        expected = [np.sqrt(y[actions == index]).mean() for index in range(4)]
+        np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
 def test_sharing_fades_where_the_tails_differ():
     subject = problem("reversed")
     assert np.argmin(subject.utilities) == 1

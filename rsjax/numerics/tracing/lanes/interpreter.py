@@ -10,8 +10,9 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from rsjax.numerics.tracing.lanes import rules
 from rsjax.numerics.tracing.lanes.compaction import in_rounds, of_lanes
-from rsjax.numerics.tracing.lanes.rules import Rules
+from rsjax.numerics.tracing.lanes.kernels import Kernels
 from rsjax.numerics.tracing.lanes.values import (
     Dependence,
     Flags,
@@ -35,15 +36,18 @@ def map_lanes(
     With `group`, a loop whose lanes end at different times runs that many of the rest at once.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs[0])
-    interpreter = _Interpreter(Rules(len(inputs), target), group, Dependence())
-    outputs = interpreter.call(traced, [Value(inputs, True)])
-    leaves = [jnp.moveaxis(value.spread(len(inputs)), -1, 0) for value in outputs]
+    kernels = Kernels(len(inputs), target)
+    outputs = _Interpreter(kernels, group, Dependence()).call(traced, [Value(inputs, True)])
+    leaves = [
+        kernels.lanes_first(value).reshape(len(inputs), *output.shape)
+        for value, output in zip(outputs, traced.out_avals, strict=True)
+    ]
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Interpreter:
-    rules: Rules
+    kernels: Kernels
     group: int | None
     dependence: Dependence
 
@@ -69,9 +73,9 @@ class _Interpreter:
             return [Value(x, False) for x in bind(equation, *arrays)]
         if name == "jit":
             return self.call(equation.params["jaxpr"], values)
-        if name == "custom_jvp_call" and self.rules.target is Target.CPU:
+        if name == "custom_jvp_call" and self.kernels.target is Target.CPU:
             found = self.call(equation.params["call_jaxpr"], values)
-            return [Value(self.rules.spread(value), True) for value in found]
+            return [Value(self.kernels.spread(value), True) for value in found]
         if name == "optimization_barrier":
             return values_of(lax.optimization_barrier(arrays), flags)
         if name == "while":
@@ -79,23 +83,19 @@ class _Interpreter:
                 return self.loop(equation, values)
         if is_branch(equation):
             return self.branch(equation, values)
-        results = self.rules.rewrite(equation, values)
-        if results is None:
-            axes = [jnp.ndim(v.array) - 1 if v.batched else None for v in values]
-            results = jax.vmap(functools.partial(bind, equation), axes, -1)(*arrays)
-        return [Value(result, True) for result in results]
+        return rules.batched(self.kernels, equation, values)
 
     def arrays(self, values: Sequence[Value], flags: Flags) -> list[Array]:
         """The values' arrays, with a lane axis wherever `flags` asks for one."""
         pairs = zip(values, flags, strict=True)
-        return [self.rules.spread(value) if flag else value.array for value, flag in pairs]
+        return [self.kernels.spread(value) if flag else value.array for value, flag in pairs]
 
     def within_loop(self, lanes: int, group: int | None) -> "_Interpreter":
-        return dataclasses.replace(self, rules=Rules(lanes, self.rules.target), group=group)
+        return dataclasses.replace(self, kernels=Kernels(lanes, self.kernels.target), group=group)
 
     def loop(self, equation: core.JaxprEqn, values: list[Value]) -> list[Value]:
         flags, ragged = self.dependence.of_loop(equation, flags_of(values))
-        split, lanes = len(values) - len(flags), self.rules.lanes
+        split, lanes = len(values) - len(flags), self.kernels.lanes
         constants, carry = values[:split], self.arrays(values[split:], flags)
         if ragged and self.group is not None and self.group < lanes:
             return values_of(self.compacted(equation, constants, carry, self.group), flags)
@@ -119,7 +119,7 @@ class _Interpreter:
         if not going.batched:
             return moved
         return [
-            self.rules.replaced(going.array, new, old.array)
+            self.kernels.replaced(going.array, new, old.array)
             for new, old in zip(moved, carry, strict=True)
         ]
 
@@ -142,7 +142,7 @@ class _Interpreter:
             return carry, going(carry)
 
         # Lanes that have ended before the first turn are found out in the first round.
-        return in_rounds(advance, carry, jnp.ones(self.rules.lanes, bool), width)
+        return in_rounds(advance, carry, jnp.ones(self.kernels.lanes, bool), width)
 
     def branch(self, equation: core.JaxprEqn, values: list[Value]) -> list[Value]:
         index, *operands = values

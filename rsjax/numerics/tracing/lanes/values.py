@@ -1,6 +1,7 @@
 """What the interpreter passes around, and which of it differs between lanes."""
 
 import enum
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 Flags = tuple[bool, ...]
+Shape = tuple[int, ...]
 
 
 class Target(enum.Enum):
@@ -24,22 +26,43 @@ class Target(enum.Enum):
 
 
 class Value(NamedTuple):
-    """An array, with the lanes on its last axis if it is `batched`."""
+    """An array, with the lanes on its last axis if it is `batched`.
+
+    A batched array has no other axis of length one. Those would make XLA compile a kernel again
+    for each way of writing one shape, and transpose between them.
+    """
 
     array: Array
     batched: bool
+    work: float = math.inf
+    """How many cheap operations give an entry from what lies in memory."""
 
     def spread(self, lanes: int) -> Array:
         """The array with a lane axis, whether or not it had one."""
         if self.batched:
             return self.array
-        shape = jnp.shape(self.array)
-        return lax.broadcast_in_dim(self.array, (*shape, lanes), range(len(shape)))
+        shape = without_ones(jnp.shape(self.array))
+        return lax.broadcast_in_dim(reshaped(self.array, shape), (*shape, lanes), range(len(shape)))
+
+
+def shape_of(variable: core.Var | core.Literal) -> Shape:
+    """A variable's shape in one lane."""
+    return getattr(variable.aval, "shape", ())
+
+
+def without_ones(shape: Shape) -> Shape:
+    """The shape without its axes of length one."""
+    return tuple(size for size in shape if size != 1)
+
+
+def reshaped(x: Array, shape: Shape) -> Array:
+    """`x` in this shape. Nothing is traced if it has that already."""
+    return x if jnp.shape(x) == shape else lax.reshape(x, shape)
 
 
 def values_of(arrays: Sequence[Array], flags: Sequence[bool]) -> list[Value]:
-    """Arrays paired with whether each is batched."""
-    return [Value(*pair) for pair in zip(arrays, flags, strict=True)]
+    """Arrays that lie in memory, paired with whether each is batched."""
+    return [Value(*pair, work=0) for pair in zip(arrays, flags, strict=True)]
 
 
 def flags_of(values: Sequence[Value]) -> Flags:

@@ -1,0 +1,124 @@
+"""The forms of arithmetic on lanes that each compiler turns into good kernels."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from rsjax.numerics.tracing.lanes.values import Shape, Target, Value
+
+UNROLLED = 16
+"""The most rows that one operation names one by one. Its code grows with them."""
+# Computing an entry again costs less than a kernel to store it, up to this many times or for this
+# many operations.
+_REPEATS, _LIGHT = 4, 2
+# A reduction of so many rows vectorises badly once fused, so a small operand is stored.
+_STORED_FIRST, _CACHED = range(129, 257), 2**16
+
+REDUCTIONS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
+    "reduce_and": (lax.bitwise_and, lax.reduce_and),
+    "reduce_max": (lax.max, lax.reduce_max),
+    "reduce_min": (lax.min, lax.reduce_min),
+    "reduce_or": (lax.bitwise_or, lax.reduce_or),
+    "reduce_sum": (lax.add, lax.reduce_sum),
+}
+RUNNING = {"cummax": lax.max, "cummin": lax.min, "cumsum": lax.add}
+
+
+def _ways_to_fold(size: int) -> int:
+    """Into how many parts to cut an axis: few that leave it short, and with few rows left over."""
+    least = min(-(-size // UNROLLED), UNROLLED // 2)
+    return min(range(least, UNROLLED + 1), key=lambda n: (size // n > UNROLLED, size % n, n))
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernels:
+    """Building blocks for a number of lanes and a compiler."""
+
+    lanes: int
+    target: Target
+
+    def spread(self, value: Value) -> Array:
+        """The value with a lane axis, whether or not it had one."""
+        return value.spread(self.lanes)
+
+    def stored(self, x: Array) -> Array:
+        """`x`, computed once. The CPU's compiler would repeat it for every entry that reads it."""
+        return lax.optimization_barrier(x) if self.target is Target.CPU else x
+
+    def lanes_first(self, value: Value) -> Array:
+        """A result as `vmap` lays it out. Kept apart, all results of one shape share a kernel."""
+        x = self.spread(value)
+        return self.stored(jnp.moveaxis(self.stored(x), -1, 0)) if x.ndim > 1 else x
+
+    def before_repeating(self, value: Value, shape: Shape) -> Array:
+        """The array, stored if broadcasting it to `shape` would repeat much work many times."""
+        repeated = math.prod(shape) > _REPEATS * value.array.size
+        return self.stored(value.array) if repeated and value.work > _LIGHT else value.array
+
+    def replaced(self, where: Array, new: Array, old: Array) -> Array:
+        """`jnp.where`, for a result that will overwrite `old`.
+
+        LLVM would store only the new entries, under a mask, which takes AMD's AVX2 five times as
+        long as storing them all. A last operation that changes nothing hides the pattern.
+        """
+        x = lax.select(jnp.broadcast_to(where, old.shape), jnp.broadcast_to(new, old.shape), old)
+        if self.target is Target.CPU and jnp.issubdtype(x.dtype, jnp.floating):
+            return x * self.stored(jnp.ones((), x.dtype))
+        if self.target is Target.CPU and jnp.issubdtype(x.dtype, jnp.integer):
+            return x + self.stored(jnp.zeros((), x.dtype))
+        return x
+
+    def folded(self, name: str, x: Array, axis: int) -> Array:
+        """`x` reduced to one entry along an axis, by combining slices of it.
+
+        XLA's own reduction visits one lane at a time on a CPU, and is a launch on an accelerator.
+        """
+        size, (combine, reduce) = x.shape[axis], REDUCTIONS[name]
+        if size < 2 or (self.target is Target.ACCELERATOR and size > UNROLLED):
+            return x
+        x = self.stored(x) if size in _STORED_FIRST and x.size <= _CACHED else x
+        rows: list[Array] = []
+        while size > UNROLLED:
+            ways = _ways_to_fold(size)
+            size, left = divmod(size, ways)
+            x, *rest = lax.split(x, [size * ways] + [1] * left, axis) if left else [x]
+            stacked = x.reshape(*x.shape[:axis], ways, size, *x.shape[axis + 1 :])
+            x, rows = self.stored(reduce(stacked, (axis,))), [*rows, *rest]
+        return self.stored(functools.reduce(combine, [*lax.split(x, [1] * size, axis), *rows]))
+
+    def accumulated(self, name: str, x: Array, axis: int, reverse: bool) -> Array:
+        """A running sum or extreme, a row of all lanes at each turn of a loop.
+
+        It is two small kernels, where XLA would write five that visit one lane at a time.
+        """
+        size, combine = x.shape[axis], RUNNING[name]
+        if size < 2:
+            return x
+        rows = self.stored(jnp.moveaxis(x, axis, 0)) if axis else x
+
+        def turn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            done, running, found = carry
+            place = size - 1 - done if reverse else done
+            row = lax.dynamic_index_in_dim(rows, place, allow_negative_indices=False)
+            running = combine(running, row)
+            found = lax.dynamic_update_index_in_dim(
+                found, running, place, 0, allow_negative_indices=False
+            )
+            return done + 1, running, found
+
+        first = jnp.int32(1), lax.index_in_dim(rows, size - 1 if reverse else 0), rows
+        return jnp.moveaxis(lax.while_loop(lambda carry: carry[0] < size, turn, first)[2], 0, axis)
+
+    def chosen(self, table: Array, index: Int[Array, " lanes"]) -> Array:
+        """Each lane's row of a short table, by comparisons. They vectorise; a gather does not."""
+        row, *others = lax.split(table, [1] * len(table))
+        index = jnp.broadcast_to(index, row.shape)
+        for number, other in enumerate(others, 1):
+            row = lax.select(lax.ge(index, np.int32(number)), other, row)
+        return self.stored(row)
