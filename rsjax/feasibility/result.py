@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from rsjax.engine.protocols import Result
 from rsjax.engine.status import Status
 from rsjax.feasibility.model.cautions import Grounds
+from rsjax.feasibility.model.dependence import all_met
 from rsjax.feasibility.model.evidence import Evidence
 from rsjax.feasibility.model.posterior import Belief
 from rsjax.feasibility.task import FeasibilityTask
@@ -43,7 +44,7 @@ class FeasibilityResult(Result):
     Attributes:
         feasible: Whether each system is declared feasible.
         prob_feasible: The posterior probability that it is, under the model. The prior is `BFD`'s,
-            or else the model's default; constraints count as independent.
+            or else the model's default. It allows for correlation between the outputs of a run.
         reason: Why its sampling stopped, as a `Reason`.
         counts: Its number of observations.
         means: The estimated mean, or utility; under `BFD`'s prior, its posterior mean.
@@ -119,7 +120,7 @@ def summarise(
         sound, status = sound & ~unfitted, jnp.where(unfitted, Status.BAD_FIT.value, status)
     # Without an observation or a prior that leans, there is no ground to call a system feasible.
     meets = meets & ((tally.count > 0) | (gap != 0))
-    probability = task.by_system(belief.meets).prod(axis=1)
+    probability = all_met(task, evidence, belief.meets)
     return FeasibilityResult(
         feasible=task.by_system(meets).all(axis=1) & sound & valid,
         prob_feasible=jnp.where(sound & valid, probability, jnp.nan),

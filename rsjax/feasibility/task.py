@@ -75,6 +75,11 @@ class FeasibilityTask(eqx.Module):
         return self.constraints > 1 and self.outputs is None
 
     @property
+    def shares_runs(self) -> bool:
+        """Whether one run gives several constraints, whose errors may then be correlated."""
+        return self.constraints > 1 and self.outputs is not None
+
+    @property
     def streams(self) -> int:
         """The number of distinct actions."""
         return self.systems if self.outputs else self.cells

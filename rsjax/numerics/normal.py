@@ -5,10 +5,13 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _TAIL = 4.0
+_ORTHANT_NODES = 512
+_PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47])
 
 
 def log_pdf(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -42,6 +45,26 @@ def log_loss(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def log_tail(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`log cdf(-z)` for `z >= 0`, with derivatives that stay accurate however large `z` is."""
     return log_pdf(z) + jnp.log(mills_ratio(z))
+
+
+def orthant(bounds: Float[Array, " d"], root: Float[Array, "d d"]) -> Float[Array, ""]:
+    """`P(root Z <= bounds)` for a standard normal Z and a lower triangular root; d is at most 16.
+
+    It is Genz's separation of variables, on a Kronecker sequence. The tightest bound need not come
+    first, so the error may reach 0.005. For a diagonal root the result is exact.
+    """
+    steps = np.append(1 / _ORTHANT_NODES, np.sqrt(_PRIMES))[: len(bounds), None]
+    nodes = jnp.asarray((np.arange(_ORTHANT_NODES) + 0.5) * steps % 1, bounds.dtype)
+    edge = jnp.finfo(bounds.dtype).eps
+
+    def condition(room: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        number, column, uniform = row
+        share = ndtr(room[number] / column[number])
+        return room - column[:, None] * ndtri(jnp.clip(uniform * share, edge, 1 - edge)), share
+
+    room = jnp.broadcast_to(bounds[:, None], nodes.shape)
+    shares = jax.lax.scan(condition, room, (jnp.arange(len(bounds)), root.T, nodes))[1]
+    return jnp.mean(jnp.prod(shares, axis=0))
 
 
 def log_student_partial_mean(z: Float[Array, "*shape"], dof: Float[Array, "*shape"]) -> Array:

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import rsjax as rs
 from rsjax.feasibility import BK, GC
@@ -29,6 +30,37 @@ def test_one_call_is_one_observation_of_every_constraint(tmp_path):
     np.testing.assert_allclose(result.to_pandas()["mean_served"], served, rtol=1e-5)
     resumed = rs.run(problem, budget=90, key=0, path=tmp_path / "study.jsonl")
     assert len(calls) == 90 and (resumed.means == result.means).all()
+
+
+def prob_feasible(runs, names, threshold, **options):
+    problem = rs.Feasibility(rs.External(1, outputs=names), threshold, **options)
+    study = rs.Study(problem, budget=len(runs), key=0)
+    study.tell(0, runs)
+    return float(study.result().prob_feasible[0])
+
+
+def correlated_runs():
+    return np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 120)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_prob_feasible_allows_for_the_correlation_of_means(sign):
+    runs, signs = correlated_runs(), np.array([1, sign])
+    threshold = runs.mean(axis=0) + signs * 0.03
+    found = prob_feasible(runs, OUTPUTS, threshold, direction=["<=", "<=" if sign > 0 else ">="])
+    errors = stats.multivariate_normal(cov=np.cov((signs * runs).T) / len(runs))
+    assert found == pytest.approx(errors.cdf([0.03, 0.03]), abs=0.005)  # The product is 0.1 off.
+
+
+@pytest.mark.slow
+def test_prob_feasible_of_tails_takes_the_correlation_of_their_influence():
+    runs = np.abs(correlated_runs()) * [1, -1]  # The upper tails of these are nearly unrelated.
+    beyond = np.maximum(runs - np.quantile(runs, 0.75, axis=0), 0)
+    tails, risk = np.sort(runs, axis=0)[90:].mean(axis=0), rs.utilities.CVaR(0.75)
+    alone = [prob_feasible(runs, OUTPUTS, tails + far, utility=risk) for far in ([0, 9], [9, 0])]
+    copula = stats.multivariate_normal(cov=np.corrcoef(beyond.T))
+    found = prob_feasible(runs, OUTPUTS, tails, utility=risk)
+    assert found == pytest.approx(copula.cdf(stats.norm.ppf(alone)), abs=0.01)
 
 
 def test_a_batch_is_spread_over_systems():

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import integrate, special, stats
 
 from rsjax.numerics import normal
@@ -44,3 +45,15 @@ def test_inverse_root_inverts(x64):
     factor = np.random.default_rng(0).normal(size=(3, 5))
     root = inverse_root(jnp.asarray(factor @ factor.T))
     np.testing.assert_allclose(root @ root.T, np.linalg.inv(factor @ factor.T), rtol=1e-12)
+
+
+@pytest.mark.parametrize("size", [2, 5, 16])
+def test_orthant_agrees_with_scipy(size):
+    rng = np.random.default_rng(size)
+    for _ in range(5):
+        factors = rng.normal(size=(size, 2))
+        covariance = factors @ factors.T + 0.2 * np.eye(size)
+        bounds = rng.normal(1, 1, size) * np.sqrt(np.diag(covariance))
+        found = normal.orthant(jnp.asarray(bounds), jnp.asarray(np.linalg.cholesky(covariance)))
+        expected = stats.multivariate_normal(cov=covariance, seed=0, abseps=1e-3).cdf(bounds)
+        assert float(found) == pytest.approx(expected, abs=0.005)

@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from rsjax.engine.protocols import UNLIMITED
 from rsjax.feasibility.task import FeasibilityTask, Tally
 from rsjax.numerics.arrays import put, take
 from rsjax.selection.model import records
 from rsjax.selection.model.state import State
 from rsjax.selection.policies.base import SelectionPolicy
 from rsjax.selection.task import Task
+
+_HEAD = 128
 
 
 class _Learner(SelectionPolicy):
@@ -33,27 +36,33 @@ class Evidence(NamedTuple):
         tally: Each cell's count, estimated gap, and the variance of one observation's effect on it.
         cubes: The third moments about the means, where normality is only assumed.
         learnt: The model's own state, from which the tally follows; None for a normal mean.
+        head: Each cell's first observations, where one run gives several constraints.
     """
 
     tally: Tally
     cubes: Float[Array, " cells"] | None
     learnt: State | None
+    head: Float[Array, " cells*head"] | None = None
 
     @classmethod
-    def empty(
-        cls, task: FeasibilityTask, n0: Int[Array, ""], budget: Int[Array, ""], key: PRNGKeyArray
-    ) -> Self:
+    def empty(cls, task: FeasibilityTask, n0: Int[Array, ""], key: PRNGKeyArray) -> Self:
         """The evidence of no observations."""
         tally = Tally.empty(task)
+        head = jnp.zeros(task.cells * _HEAD, tally.mean.dtype) if task.shares_runs else None
         if task.model is None:
-            return cls(tally, tally.squares if task.may_mislead else None, None)
-        return cls(tally, None, _Learner(n0).start(task.model, budget, key))
+            return cls(tally, tally.squares if task.may_mislead else None, None, head)
+        # The learner counts cells, and not runs, so the budget is not its own.
+        return cls(tally, None, _Learner(n0).start(task.model, jnp.int32(UNLIMITED), key), head)
 
     def add(self, task: FeasibilityTask, cell: Array, y: Array) -> tuple["Evidence", Tally]:
         """The evidence with one more observation, and the cell's own row.
 
         The row counts the observations behind its estimate, which under `Empirical` lag a little.
         """
+        head = self.head
+        if head is not None:
+            count = take(self.tally.count, cell)
+            head = head.at[jnp.where(count < _HEAD, cell * _HEAD + count, len(head))].set(y)
         if task.model is None or self.learnt is None:
             before, gap = take(self.tally, cell), task.gap(cell, y)
             row, cubes = before.add(gap), self.cubes
@@ -61,12 +70,12 @@ class Evidence(NamedTuple):
                 step, n = row.mean - before.mean, row.count.astype(gap.dtype)
                 growth = step**2 * n * (n - 1) * (n - 2) - 3 * before.squares
                 cubes = cubes.at[cell].set(cubes[cell] + step * growth)
-            return Evidence(put(self.tally, cell, row), cubes, None), row
+            return Evidence(put(self.tally, cell, row), cubes, None, head), row
         learnt = _Learner(self.learnt.n0).tell(task.model, self.learnt, cell, y)
         fitted = learnt.counts if learnt.ledger is None else learnt.ledger.fitted
         row = take(_tally(task, fitted, learnt.value, learnt.variance), cell)
         tally = _tally(task, learnt.counts, learnt.value, learnt.variance)
-        return Evidence(tally, None, learnt), row
+        return Evidence(tally, None, learnt, head), row
 
     def reserve(self, task: FeasibilityTask, action: Array) -> "Evidence":
         """The evidence with an action's observations counted."""
@@ -89,7 +98,7 @@ class Evidence(NamedTuple):
         enough = learnt.counts >= model.family.least_samples
         value = jnp.where(enough | jnp.isfinite(value), value, task.threshold)
         tally = _tally(task, learnt.counts, value, jnp.where(enough, variance, 0))
-        return Evidence(tally, None, learnt)
+        return self._replace(tally=tally, learnt=learnt)
 
 
 def _tally(task: FeasibilityTask, count: Array, value: Array, variance: Array) -> Tally:

@@ -179,7 +179,7 @@ class BFD(CellPolicy[_State]):
 
     def start(self, task: FeasibilityTask, budget: Int[Array, ""], key: PRNGKeyArray) -> _State:
         boundary, n0, _ = self._prepared
-        evidence = Evidence.empty(task, n0, budget, key)
+        evidence = Evidence.empty(task, n0, key)
         systems, tally = jnp.arange(task.systems), evidence.tally
         wanted = jax.vmap(lambda system, row: self._goes_on(task, system, row))(systems, tally)
         return _State(evidence, wanted, boundary.ok & task.is_valid(budget, n0))

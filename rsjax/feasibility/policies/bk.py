@@ -97,7 +97,7 @@ class BK(CellPolicy[_State]):
         )
 
     def start(self, task: FeasibilityTask, budget: Int[Array, ""], key: PRNGKeyArray) -> _State:
-        evidence = Evidence.empty(task, self.n0, budget, key)
+        evidence = Evidence.empty(task, self.n0, key)
         valid = jnp.all(self.tolerance > 0) & (self.alpha > 0) & (self.alpha < 1)
         valid &= task.is_valid(budget, self.n0)
         undecided = jnp.zeros(task.cells, jnp.int8)

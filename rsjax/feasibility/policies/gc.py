@@ -61,7 +61,7 @@ class GC(CellPolicy[_State]):
     def start(self, task: FeasibilityTask, budget: Int[Array, ""], key: PRNGKeyArray) -> _State:
         zero = jnp.zeros((), jnp.int32)
         return _State(
-            Evidence.empty(task, self.n0, budget, key), zero, zero, task.is_valid(budget, self.n0)
+            Evidence.empty(task, self.n0, key), zero, zero, task.is_valid(budget, self.n0)
         )
 
     def ask(self, task: FeasibilityTask, state: _State, key: PRNGKeyArray) -> Array:

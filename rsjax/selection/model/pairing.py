@@ -5,6 +5,8 @@ covariance `sum psi_i(t) psi_j(t) / (n_i n_j)`, over the runs that both have had
 of each are kept, and stand for the later ones.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -26,20 +28,8 @@ def correlation(
 
     With `equal`, it is what the correlation would be if all had the same count.
     """
-
-    def influence(runs: Array, count: Array, index: Array) -> Array:
-        used = jnp.arange(task.head) < count
-        runs, sizes = jnp.where(used[:, None], runs, runs[0]), used.astype(task.dtype)
-        order = order_of(runs[:, 0]) if task.outputs is None else jnp.arange(task.head)
-        points = Points(runs[order].T, sizes[order], jnp.asarray(False))
-        # A criterion that needs a family has no influence function, so the output stands in.
-        criteria = task.criteria_of(index) if task.free_form else _means(task)
-        psi = influence_function(criteria, task.outputs, points)[1] * task.signs[:, None]
-        psi = jnp.zeros_like(psi).at[:, order].set(jnp.nan_to_num(psi, posinf=0, neginf=0))
-        length = jnp.sqrt(jnp.sum(psi**2, axis=1, keepdims=True))
-        return psi / jnp.where(length > 0, length, 1)
-
-    rows = jax.vmap(influence)(head, counts, jnp.arange(task.size)).reshape(-1, task.head)
+    each = jax.vmap(functools.partial(influences, task))
+    rows = each(head, counts, jnp.arange(task.size)).reshape(-1, task.head)
     n = jnp.repeat(jnp.maximum(counts, 1), len(task.signs)).astype(task.dtype)
     beyond = jnp.maximum(n / task.head, 1)
     overlap = jnp.minimum(beyond[:, None], beyond) * jax.lax.rsqrt(beyond[:, None] * beyond)
@@ -48,6 +38,22 @@ def correlation(
         overlap = jnp.sqrt(jnp.maximum(n[:, None], n) / jnp.minimum(n[:, None], n))
     found = jnp.clip(dot(rows, rows.T) * overlap, -1, 1) * trust[:, None] * trust
     return jnp.where(jnp.eye(len(rows), dtype=bool), 1, found)
+
+
+def influences(
+    task: Task, runs: Float[Array, "head d"], count: Int[Array, ""], index: Int[Array, ""]
+) -> Float[Array, "c head"]:
+    """The influence of an alternative's first runs on each signed criterion, at unit length."""
+    used = jnp.arange(len(runs)) < count
+    runs, sizes = jnp.where(used[:, None], runs, runs[0]), used.astype(task.dtype)
+    order = order_of(runs[:, 0]) if task.outputs is None else jnp.arange(len(runs))
+    points = Points(runs[order].T, sizes[order], jnp.asarray(False))
+    # A criterion that needs a family has no influence function, so the output stands in.
+    criteria = task.criteria_of(index) if task.free_form else _means(task)
+    psi = influence_function(criteria, task.outputs, points)[1] * task.signs[:, None]
+    psi = jnp.zeros_like(psi).at[:, order].set(jnp.nan_to_num(psi, posinf=0, neginf=0))
+    length = jnp.sqrt(jnp.sum(psi**2, axis=1, keepdims=True))
+    return psi / jnp.where(length > 0, length, 1)
 
 
 def _means(task: Task) -> Criteria:

@@ -181,7 +181,8 @@ class ScorePolicy(SelectionPolicy):
     Args:
         n0: The first stage's observations of each alternative. By default a fifth of the budget
             is shared out, but at least 5 each where half the budget allows it. A tail or a variance
-            under `Empirical` gets at least an eighth of the budget, and 20 to 200 each.
+            under `Empirical` gets an eighth of the budget, or 20 to 200 each if a quarter of it
+            allows that.
         n0_fraction: The first stage as a share of the budget, in place of `n0`.
         batch: Observations a decision.
         rule: Replaces the policy's own final choice.

@@ -76,8 +76,7 @@ class Empirical(Family):
         if all(survey.asks <= {"mean"} for survey in self.surveys):
             return super().advised_first_stage(equal_share)
         # A tail or a variance says little until some tens of observations are in.
-        eighth, half = equal_share // 8, equal_share // 2
-        return eighth.clip(20, 200).clip(0, half)
+        return (equal_share // 8).clip(20, 200).clip(0, equal_share // 4)
 
     def empty(self, dtype: jnp.dtype) -> Summary:
         zeros = jnp.zeros(len(self.free), dtype)
