@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax.scipy.special import gammaincc, logsumexp, ndtr, ndtri
+from jax.scipy.special import logsumexp, ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
+from rsjax.numerics import poisson
 from rsjax.numerics.arrays import float_dtype
 from rsjax.numerics.normal import log_pdf
 from rsjax.numerics.roots import increasing_root
@@ -132,20 +133,8 @@ def _poisson_quantile(rate: Scalar, level: Scalar) -> Scalar:
     z = ndtri(level)
     guess = jnp.round(rate + z * jnp.sqrt(rate) + (z * z - 1) / 6)
     candidates = jnp.maximum(guess - 7, 0) + jnp.arange(12, dtype=level.dtype)
-    return candidates[0] + jnp.sum(_fewer_than(candidates + 1, rate) < level, dtype=level.dtype)
-
-
-def _fewer_than(count: Array, rate: Scalar) -> Array:
-    """A Poisson variable's chance of being below `count`, in bounded time.
-
-    `gammaincc` iterates for longer as its arguments grow, without limit. Where they are large,
-    Wilson and Hilferty's cube root takes over, with an error under `0.01 / count`.
-    """
-    exact = count + rate < (2e3 if rate.dtype == jnp.float32 else 2e6)
-    excess = jnp.expm1(jnp.log1p(jnp.where(exact, 0, rate - count) / count) / 3)
-    z = -3 * jnp.sqrt(count) * (excess + 1 / (9 * count))
-    return jnp.where(
-        exact, gammaincc(jnp.where(exact, count, 1), jnp.where(exact, rate, 1)), ndtr(z)
+    return candidates[0] + jnp.sum(
+        poisson.fewer_than(candidates + 1, rate) < level, dtype=level.dtype
     )
 
 
@@ -155,7 +144,10 @@ def _shortfall(y: Any, cut: Scalar) -> Scalar:
         return cut * (1 - y.probs)
     if type(y) is dist.Poisson:
         rate = jnp.maximum(y.rate, jnp.finfo(cut.dtype).eps)
-        below = jnp.where(cut > 0, _fewer_than(jnp.maximum(cut, 1), rate), 0)
-        return (cut - y.rate) * below + cut * jnp.exp(dist.Poisson(rate).log_prob(cut))
+        count = jnp.maximum(cut, 1)
+        found = (cut - y.rate) * poisson.fewer_than(count, rate) + poisson.weighted_mass(
+            count, rate
+        )
+        return jnp.where(cut > 0, found, 0)
     values, log_weights = atoms(y)
     return jnp.sum(jnp.maximum(cut - values, 0) * jnp.exp(log_weights))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from rsjax.numerics import normal
+from rsjax.numerics import normal, poisson
 from rsjax.numerics.roots import increasing_root
 from rsjax.numerics.small_matrices import inverse_root
 
@@ -57,3 +57,14 @@ def test_orthant_agrees_with_scipy(size):
         found = normal.orthant(jnp.asarray(bounds), jnp.asarray(np.linalg.cholesky(covariance)))
         expected = stats.multivariate_normal(cov=covariance, seed=0, abseps=1e-3).cdf(bounds)
         assert float(found) == pytest.approx(expected, abs=0.005)
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1.0, 25.0, 33.0, 200.0, 5e3])
+def test_the_poisson_distribution_function_and_its_slope_match_scipy(rate, precision):
+    spread = np.round(rate + np.linspace(-8, 8, 40) * rate**0.5)
+    counts = np.maximum(np.r_[spread, 1, 32, 33, 100], 1).astype(precision)
+    point, one = (jnp.asarray(x, precision) for x in (rate, 1))
+    value, slope = jax.jvp(jax.jit(lambda x: poisson.fewer_than(counts, x)), (point,), (one,))
+    tolerance = 5e-6 if precision is np.float32 else 2e-10
+    np.testing.assert_allclose(value, stats.poisson.cdf(counts - 1, rate), atol=tolerance)
+    np.testing.assert_allclose(-slope, stats.poisson.pmf(counts - 1.0, rate), atol=tolerance)
