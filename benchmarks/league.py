@@ -1,8 +1,8 @@
 """The league: each policy's wrong selections over the best policy's, on a broad family of problems.
 
-The family has two halves, and the default's constants were tuned on one. A kind of problem fixes
-the distribution, the utility and k, and so one compiled program. Each problem then draws a pattern
-of gaps, how unequal the noise is, a budget and a difficulty.
+No constant of the default was tuned on the held-out half. A kind of problem fixes the distribution,
+the utility and k, and so one compiled program. Each problem then draws a pattern of gaps, how
+unequal the noise is, a budget and a difficulty.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from scipy import stats
 
 import rsjax as rs
 
-HALVES = ("tuning", "held-out")
+HALVES = {"tuning": 0, "held-out": 2}  # Their seeds. Those of 1, 5 and 6 went into tuning too.
 DEFAULT = "PacedTopTwo"
 POLICIES = (
     DEFAULT, "TemperedTopTwo", "AOAP", "UOCBA", "BudgetAdaptiveOCBA", "OEA", "KnowledgeGradient",
@@ -122,7 +122,7 @@ def cases(half, kind):
     """The problems of one kind in one half."""
     build, size, shares, unequal = KINDS[kind]
     for number, pattern in enumerate(PATTERNS):
-        rng = np.random.default_rng([HALVES.index(half), list(KINDS).index(kind), number])
+        rng = np.random.default_rng([HALVES[half], list(KINDS).index(kind), number])
         level = rng.permutation(PATTERNS[pattern](rng, size))
         gap = level.max() - level
         sd = np.exp(unequal * rng.uniform(0, 0.6) * rng.normal(size=size))

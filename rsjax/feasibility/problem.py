@@ -132,7 +132,7 @@ class Feasibility(Problem):
         share = xp.asarray(budget // task.streams)
         n0 = xp.clip(share // 3, task.least_samples, 10)
         if task.model is not None:
-            n0 = xp.maximum(n0, task.model.family.advised_first_stage(share))
+            n0 = xp.maximum(n0, task.model.family.advised_first_stage(share, share // 2))
         return GC(n0=n0, batch=1)
 
     def observe(self, world: PyTree, action: Array, key: PRNGKeyArray) -> tuple[PyTree, Array]:

@@ -216,10 +216,9 @@ class ScorePolicy(SelectionPolicy):
             return self.n0
         xp = namespace(budget, self.n0_fraction)
         if self.n0_fraction is None:
-            share = self._usual_first_stage(task, budget // task.size, xp)
-            share = xp.maximum(
-                share, task.family.advised_first_stage(xp.asarray(budget // task.size))
-            )
+            equal = xp.asarray(budget // task.size)
+            advised = task.family.advised_first_stage(equal, equal // 4)
+            share = xp.maximum(self._usual_first_stage(task, equal, xp), advised)
         else:  # The small excess keeps a whole product from rounding down.
             share = xp.floor(self.n0_fraction * budget / task.size * (1 + 1e-6)).astype(np.int32)
         return xp.maximum(share, self._least(task))

@@ -87,7 +87,7 @@ class FeasibleTopTwo(CriteriaPolicy):
     `exp(-G_i)`, where `G_i` is half the squared Mahalanobis distance from its estimates to being
     feasible and better. The leader is infeasible with a chance of about `exp(-G_b)`, where `G_b` is
     half its least squared z-score. With R of the T observations left, the threat is,
-    as in `PacedTopTwo`, the least
+    much as in `PacedTopTwo`, the least
 
         (1 + 4 n_i / R) G_i + (0.3 + 0.7 R / T) log n_i.
 

@@ -72,11 +72,11 @@ class Empirical(Family):
     def estimates_spread(self) -> bool:
         return True
 
-    def advised_first_stage(self, equal_share: Array) -> Array:
+    def advised_first_stage(self, equal_share: Array, most: Array) -> Array:
         if all(survey.asks <= {"mean"} for survey in self.surveys):
-            return super().advised_first_stage(equal_share)
+            return super().advised_first_stage(equal_share, most)
         # A tail or a variance says little until some tens of observations are in.
-        return (equal_share // 8).clip(20, 200).clip(0, equal_share // 4)
+        return (equal_share // 8).clip(20, 200).clip(0, most)
 
     def empty(self, dtype: jnp.dtype) -> Summary:
         zeros = jnp.zeros(len(self.free), dtype)

@@ -54,8 +54,8 @@ class Family(abc.ABC):
         """Whether the spread is learnt from the data, and so can come out far too small."""
         return len(self.free) > 1
 
-    def advised_first_stage(self, equal_share: Array) -> Array:
-        """The least first stage that a policy should take unless told otherwise."""
+    def advised_first_stage(self, equal_share: Array, most: Array) -> Array:
+        """The least first stage that a policy should take unless told otherwise, up to `most`."""
         return 0 * equal_share
 
     @property

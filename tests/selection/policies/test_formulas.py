@@ -249,12 +249,13 @@ def test_paced_top_two(convex):
     own, leaders = gap * sd[rivals] / (MEAN[1] - MEAN[rivals]), value[1] - utility(2 - 1.7 * sd[1])
     leaders /= 1.7
     claims = -(1 + 3 * counts / left) * gap**2 / (2 * (own**2 + leaders**2))
+    claims *= counts / (counts + 0.5 * spent / 4)
     claims -= 2 * (0.3 + 0.7 * left / BUDGET) * np.log(counts)
     share = 1 / (1 + own / leaders * np.sqrt(COUNTS[1] / counts))
     cedes = spent * (5**0.5 - 1) / 2 % 1 < share
     expected = np.where(cedes, -np.inf, claims)
     expected = np.insert(expected, 1, np.where(cedes, claims, -np.inf).max(axis=1), axis=1)
-    policy = selection.PacedTopTwo(exploration=2.0, haste=3.0, n0=2)
+    policy = selection.PacedTopTwo(exploration=2.0, haste=3.0, patience=0.5, n0=2)
     options = {"utility": lambda y: jnp.exp(y.mean)} if convex else {}
     found = worked(policy, _scores_as_time_passes, known=True, **options)
     np.testing.assert_allclose(found, expected, rtol=5e-3 * (not convex) + 1e-9)

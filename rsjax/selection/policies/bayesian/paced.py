@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_positive, put, take
+from rsjax.numerics.levels import as_level
 from rsjax.selection.model.state import State
 from rsjax.selection.policies import pacing
 from rsjax.selection.policies.base import BayesianPolicy
@@ -45,25 +46,29 @@ class PacedTopTwo(BayesianPolicy):
     """The recommended policy for up to 100 alternatives, under any utility.
 
     The leader b has the best utility at the centre of its posterior, and is the final choice. With
-    R of the T observations left, the challenger is the rival with the least
+    n of the T observations taken and R left, the challenger is the rival with the least
 
-        (1 + haste n_i / R) gap_i^2 / (2 (e_b^2 + e_i^2)) + exploration (0.3 + 0.7 R / T) log n_i.
+        (1 + haste n_i / R) G_i + exploration (0.3 + 0.7 R / T) log n_i,
+        G_i = n_i / (n_i + patience n / k) gap_i^2 / (2 (e_b^2 + e_i^2)).
 
     The first factor gives up on a rival whose estimate the rest of the budget could hardly move.
-    The last term buys second looks, mostly early. The leader and the challenger then share the
-    observations as `e_b / sqrt(n_b)` to `e_i / sqrt(n_i)`, by a golden-ratio sequence.
+    The last term buys second looks, mostly early. And evidence counts for less if it rests on a
+    small part of an equal share, so that a poor start does not rule out the best. The leader and
+    the challenger then share the observations as `e_b / sqrt(n_b)` to `e_i / sqrt(n_i)`, by a
+    golden-ratio sequence.
 
     The errors `e` come from the utility at 1.7 posterior standard deviations either side of the
     centre. The leader's is its fall for each deviation. A rival's is its gap over the deviations
     that would close it, along the exponential curve through those three utilities, or a line if
     the curve is concave. For a normal mean both are the standard error.
 
-    The rule is rsjax's own. Its constants were tuned on half of the manual's league of problems,
-    and it has no proof of optimality.
+    The rule is rsjax's own. Its constants were tuned on problems like those of the manual's
+    league, and it has no proof of optimality.
 
     Args:
         exploration: The weight on second looks.
         haste: How soon it gives up on well-sampled rivals as the budget runs out.
+        patience: The part of an equal share at which a rival's evidence counts half.
         prior: As for `EUI`.
         n0: The first stage, by default 1 each, up to 6 where the spread is estimated, or more for
             an empirical tail; see `ScorePolicy` for it, `n0_fraction`, `batch` and `rule`.
@@ -74,6 +79,9 @@ class PacedTopTwo(BayesianPolicy):
     )
     haste: Float[Array, ""] = eqx.field(
         default=pacing.HASTE, kw_only=True, converter=lambda x: as_positive(x, "haste")
+    )
+    patience: Float[Array, ""] = eqx.field(
+        default=0.15, kw_only=True, converter=lambda x: as_level(x, "patience")
     )
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
@@ -86,7 +94,8 @@ class PacedTopTwo(BayesianPolicy):
         # The gap and both errors are multiplied by this log, which saves a division.
         log = jnp.log(growth)
         own, leaders = (outlook.slope * (growth - 1)) ** 2, (fall * log) ** 2
-        exponent = (gap * log) ** 2 / (2 * (own + leaders) + limits.tiny)
+        padded = counts + self.patience / task.size * state.spent.astype(task.dtype)
+        exponent = (gap * log) ** 2 * counts / (2 * (own + leaders) * padded + limits.tiny)
         claim = pacing.claims(exponent, outlook.log_count, state, self.exploration, self.haste)
         leads = jnp.arange(task.size) == leader
         claim = jnp.where(leads, -jnp.inf, jnp.where(claim > limits.min, claim, limits.min))
