@@ -1,11 +1,11 @@
 """What `Empirical` costs beside the normal model: in time, and in observations."""
 
-import subprocess
 import sys
 import time
 
 import numpy as np
 import numpyro.distributions as dist
+from first_result import apart
 
 import rsjax as rs
 
@@ -24,11 +24,6 @@ def replicate(model, budget):
     return seconds(lambda: rs.replicate(problem, budget=budget, replications=256, key=0))
 
 
-def first_call(model):
-    command = [sys.executable, __file__, model]
-    return float(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
-
-
 def speed():
     print("CVaR(0.95) of ten lognormal alternatives under the default policy, 256 replications.")
     print("A first call is the median of five new processes, with their range.\n")
@@ -37,7 +32,7 @@ def speed():
     )
     print("| --- " * 5 + "|")
     for name in MODELS:
-        calls = sorted(first_call(name) for _ in range(5))
+        calls = sorted(apart(__file__, name) for _ in range(5))
         first = f"{calls[2]:.1f} ({calls[0]:.1f} to {calls[-1]:.1f})"
         short, long = (min(replicate(name, budget) for _ in range(3)) for budget in (5000, 50_000))
         costs = f"{short / 5000 / 256 * 1e9:.0f} | {long / 50_000 / 256 * 1e9:.0f}"

@@ -37,20 +37,21 @@ def first_result(model, utility, driver):
     return time.perf_counter() - start
 
 
-def apart(*arguments):
+def apart(script, *arguments):
+    """The number that a script prints, in a new process with no compilation cache."""
     environment = {name: x for name, x in os.environ.items() if "COMPILATION_CACHE" not in name}
-    command = [sys.executable, __file__, *arguments]
+    command = [sys.executable, script, *arguments]
     done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=environment)
-    return f"{float(done.stdout):.1f}"
+    return float(done.stdout)
 
 
 def main():
     print(f"| model | {' | '.join(UTILITIES)} | `replicate`, Mean | `replicate`, CVaR |")
     print("| --- " * (len(UTILITIES) + 3) + "|")
     for model in MODELS:
-        row = [apart(model, utility, "run") for utility in UTILITIES]
-        row += [apart(model, utility, "replicate") for utility in ("Mean", "CVaR")]
-        print(f"| {model} | {' | '.join(row)} |", flush=True)
+        row = [apart(__file__, model, utility, "run") for utility in UTILITIES]
+        row += [apart(__file__, model, utility, "replicate") for utility in ("Mean", "CVaR")]
+        print(f"| {model} | {' | '.join(f'{x:.1f}' for x in row)} |", flush=True)
 
 
 if __name__ == "__main__":

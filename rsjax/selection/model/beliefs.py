@@ -22,7 +22,7 @@ from rsjax.stats.models.families import Purpose, Summary
 from rsjax.stats.models.priors import JointPrior, Prior
 from rsjax.stats.models.profiles import utility_moments, utility_quantiles
 
-_FEWEST_DRAWS, _MOST_NODES = 1024, 2**24
+_FEWEST_DRAWS, _MOST_NODES, _MOST_VALUES = 1024, 2**24, 2**23
 
 
 class Beliefs(eqx.Module):
@@ -153,7 +153,7 @@ class Beliefs(eqx.Module):
             mean, variance = self.moments()
             ends = mean + ndtri(levels)[:, None] * jnp.sqrt(jnp.maximum(variance, 0))
         else:
-            points = min(self._affordable(2 * points) // 2, max(128, 2**23 // task.size))
+            points = self._affordable(2 * points, fewest=256) // 2
 
             def one(row: tuple[Summary, Array]) -> Array:
                 posterior = task.posterior_of(*row, prior)
@@ -219,11 +219,11 @@ class Beliefs(eqx.Module):
         draws: int,
     ) -> Array:
         """A posterior expectation, in blocks of bounded memory and with bounded total work."""
-        draws = self._affordable(draws)
+        draws = self._affordable(draws, fewest=64)
         block = max(1, min(draws, 4096 // self.task.size))
         factorises = isinstance(self.prior, JointPrior) or self.pairing is not None
         block = draws if factorises else block
-        blocks = -(-min(draws, max(64, 2**23 // self.task.size)) // block)
+        blocks = -(-draws // block)
 
         def mean_of_block(number: Array) -> Array:
             values = source(random.substream(key, 0, number * block), block)
@@ -238,9 +238,10 @@ class Beliefs(eqx.Module):
         )
         return total / blocks
 
-    def _affordable(self, draws: int) -> int:
-        """Fewer draws, though not under 1,024, if each takes an integral over many nodes."""
+    def _affordable(self, draws: int, fewest: int) -> int:
+        """Fewer draws among very many alternatives, and down to 1,024 if each takes an integral."""
         task, first = self.task, jnp.int32(0)
+        draws = min(draws, max(fewest, _MOST_VALUES // task.size))
         if draws <= _FEWEST_DRAWS or isinstance(self.prior, JointPrior):
             return draws
         posterior = task.posterior_of(take(self.summaries, first), first, self.prior)
