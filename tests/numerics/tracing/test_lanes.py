@@ -60,6 +60,13 @@ FUNCTIONS = {
         either(c, lambda: 2 * i, lambda: i + 9) for c in (i > 3, jnp.ones(()) > 0)
     ],
     "own derivative": lambda i: jnp.logaddexp(table(i, 2), 0.5),
+    "shared slope": lambda i: jax.grad(lambda x: jnp.sin(x) + x * i + jnp.cos(x))(1.0),
+    "shared operands": lambda i: (
+        lax.clamp(0, 3, i),
+        lax.select(i > 2, 1, 2),
+        (i << 2) ^ 5,
+        2.0**i,
+    ),
     "scan": scan_that_batches_late,
     "branches": branches,
 }

@@ -63,7 +63,7 @@ def _by_rule(kernels: Kernels, equation: core.JaxprEqn, values: list[Value]) -> 
     shape, result = shapes[0], shape_of(equation.outvars[0])
     if name in _ELEMENTWISE and (name != "bitcast_convert_type" or shape == result):
         # Most operations take a shared number as it is, which is less to trace.
-        takes_numbers = name not in ("clamp", "select_n")
+        takes_numbers = name not in ("add_any", "clamp", "select_n")
         operands = [
             value.array
             if takes_numbers and not value.batched and not own
