@@ -62,7 +62,7 @@ FUNCTIONS = {
     "own derivative": lambda i: jnp.logaddexp(table(i, 2), 0.5),
     "shared slope": lambda i: jax.grad(lambda x: jnp.sin(x) + x * i + jnp.cos(x))(1.0),
     "shared operands": lambda i: (
-        lax.clamp(0, 3, i),
+        lax.clamp(0, i, 3),
         lax.select(i > 2, 1, 2),
         (i << 2) ^ 5,
         2.0**i,
