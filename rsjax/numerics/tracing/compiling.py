@@ -18,7 +18,6 @@ _FOR_LANES: Options = {
     # The second would remove the barriers with which the lanes keep a value from being repeated.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,  # Kernels are flat loops, which need no more.
     # That library's calls cost more than a short reduction does, and stop fusion around it.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
