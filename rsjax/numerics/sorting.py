@@ -18,14 +18,16 @@ def order_of(values: Float[Array, " m"]) -> Int[Array, " m"]:
     if size > _SHORT:
         return jnp.argsort(values).astype(jnp.int32)
     index = jnp.arange(size, dtype=jnp.int32)
-    padded = jnp.pad(values, (0, -size % _BLOCK), constant_values=jnp.inf).reshape(-1, _BLOCK)
+    keys = _as_integers(values)
+    padding = jnp.iinfo(keys.dtype).max
+    padded = jnp.pad(keys, (0, -size % _BLOCK), constant_values=padding).reshape(-1, _BLOCK)
 
     def count_block(number: Array, ranks: Array) -> Array:
         # Written out, the comparisons fuse; as one reduction, XLA would store the whole square.
         block = jax.lax.optimization_barrier(padded[number])  # Or each entry would be a kernel.
-        for offset, value in enumerate(block):
-            earlier = number * _BLOCK + offset < index
-            ranks += ((value < values) | (earlier & (value == values))).astype(jnp.int32)
+        for offset, key in enumerate(block):
+            earlier = (number * _BLOCK + offset < index).astype(keys.dtype)
+            ranks += (key < keys + earlier).astype(jnp.int32)
         return ranks
 
     def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -34,6 +36,13 @@ def order_of(values: Float[Array, " m"]) -> Int[Array, " m"]:
     first = jnp.zeros((), jnp.int32), jnp.zeros_like(index)
     ranks = jax.lax.while_loop(lambda carry: carry[0] < len(padded), turn, first)[1]
     return jnp.zeros_like(index).at[ranks].set(index, unique_indices=True)
+
+
+def _as_integers(values: Float[Array, " m"]) -> Int[Array, " m"]:
+    """Integers in the same order, with which one comparison also breaks a tie."""
+    kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    size = jax.lax.bitcast_convert_type(jnp.abs(values), kind)
+    return jax.lax.optimization_barrier(jnp.where(values < 0, -size, size))
 
 
 def median(values: Float[Array, " m"]) -> Float[Array, ""]:

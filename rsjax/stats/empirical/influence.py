@@ -129,13 +129,13 @@ def shape_of(criteria: Criteria, names: Names, points: Points, fit: Array, psi: 
     """
     shares, values = _shares(points), points.values
 
-    def scores_of(number: int, row: Array) -> Array:
+    def scores_of(number: int) -> Array:
         if names is None:
             return _normal_scores(shares)
         order = points.order(number)
-        return jnp.zeros_like(row).at[order].set(_normal_scores(shares[order]))
+        return jnp.zeros_like(shares).at[order].set(_normal_scores(shares[order]))
 
-    scores = jnp.stack([scores_of(number, row) for number, row in enumerate(values)])
+    scores = jnp.stack([scores_of(number) for number in range(len(values))])
     centre = values[:, 0] + jnp.sum(shares * (values - values[:, :1]), axis=1)
     deviation = values - centre[:, None]
     tilt = jnp.sum(shares * jnp.sign(deviation), axis=1, keepdims=True)

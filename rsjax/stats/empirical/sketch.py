@@ -136,11 +136,29 @@ def _merge_runs(points: Points, salt: Int[Array, ""]) -> Points:
 
     def recentred(picked: Array, ordered: Array, edges: Array) -> Array:
         order = order_of(picked)
-        high = jnp.cumsum(totals[order])
-        low, before = high - totals[order], jnp.append(0, edges[:-1])
-        overlap = jnp.minimum(high[:, None], edges) - jnp.maximum(low[:, None], before)
-        shift = jnp.sum(jnp.maximum(overlap, 0) * (ordered - picked[order, None]), axis=1)
-        return picked.at[order].add(shift / jnp.maximum(totals[order], 1))
+        return picked.at[order].add(_shifts(picked[order], totals[order], ordered, edges))
 
     moved = jax.vmap(recentred)(runs, jnp.take_along_axis(values, orders, axis=1), above)
     return Points(jnp.where(lossy, moved, runs), totals, points.coarse | lossy)
+
+
+def _shifts(
+    picked: Float[Array, " g"],
+    totals: Float[Array, " g"],
+    values: Float[Array, " m"],
+    edges: Float[Array, " m"],
+) -> Float[Array, " g"]:
+    """How far each group's pick is below the mean of the values at its ranks. Both are in order.
+
+    The ranks fall into pieces, each of which ends with a value, at its edge, or with a group.
+    Differences of one running sum would be shorter, but would lose the tails to rounding.
+    """
+    high = jnp.cumsum(totals)
+    low, before = high - totals, jnp.append(0, edges)
+    straddler = jnp.searchsorted(edges, high, side="right")
+    ended = jnp.cumsum(jnp.zeros_like(before).at[straddler].add(1))[:-1]
+    group = jnp.minimum(ended.astype(jnp.int32), len(totals) - 1)
+    inner = (edges - jnp.maximum(before[:-1], low[group])) * (values - picked[group])
+    last = jnp.minimum(straddler, len(values) - 1)
+    outer = (high - jnp.maximum(before[straddler], low)) * (values[last] - picked)
+    return outer.at[group].add(inner) / jnp.maximum(totals, 1)

@@ -108,9 +108,24 @@ def test_merging_costs_less_than_a_standard_error_after_many_observations(draw):
     assert np.all(errors <= 1e-5), errors
 
 
+def test_each_of_several_merged_outputs_is_the_mean_at_its_ranks():
+    rng = np.random.default_rng(3)
+    values = np.stack([rng.lognormal(size=208), rng.integers(3, size=208)]).astype(np.float32)
+    sizes = rng.integers(4, size=208)
+    merged = jax.jit(lambda x, n: Points.of(x, n).merged(jnp.int32(0)))(values, np.float32(sizes))
+    totals = np.asarray(merged.sizes, int)
+    for before, after in zip(values, np.asarray(merged.values), strict=True):
+        order = [n for n in np.argsort(after, kind="stable") if totals[n]]
+        ordered = np.sort(np.repeat(before, sizes))
+        means = [part.mean() for part in np.split(ordered, np.cumsum(totals[order])[:-1])]
+        np.testing.assert_allclose(after[order], means, rtol=1e-5)
+
+
 @pytest.mark.parametrize("size", [1, 17, 208, 300])
-def test_order_is_the_stable_one(size):
-    values = np.random.default_rng(size).integers(size // 2 + 1, size=size).astype(np.float32)
+def test_order_is_the_stable_one(size, precision):
+    rng = np.random.default_rng(size)
+    values = rng.integers(size // 4 + 1, size=size) * rng.choice([-0.1, 0.1], size)
+    values = values.astype(precision)
     np.testing.assert_array_equal(jax.jit(order_of)(values), np.argsort(values, kind="stable"))
 
 
