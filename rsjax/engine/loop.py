@@ -117,6 +117,7 @@ def play(
     problem, policy, budget = instantiate(plan, keys)
     dtype = problem.dtype
     task, actions, blank = problem.task, problem.actions, problem.actions.placeholder(dtype)
+    spends_all = type(policy).done is Policy.done
 
     def step(carry: _Carry) -> _Carry:
         action = checked_ask(policy, task, carry.state, substream(keys.ask, 0, carry.spent), blank)
@@ -173,7 +174,7 @@ def play(
         def unfinished(carry: _Carry) -> Array:
             going = carry.spent < until if idle is None else (carry.spent < until) & ~idle
             # Without `done` the test is the same in every replication, so none needs a mask.
-            if type(policy).done is Policy.done:
+            if spends_all:
                 return going
             return going & (carry.fault.status == Status.OK) & ~policy.done(task, carry.state)
 
@@ -216,7 +217,7 @@ def play(
         # The budget is one more stop of the same loop, so the step is compiled once.
         carry, curves = visit(jnp.append(checkpoints, budget), carry)
         curves = {name: values[:-1] for name, values in curves.items()}
-    if type(policy).done is Policy.done and not isinstance(policy, BlockPolicy):
+    if spends_all and not isinstance(policy, BlockPolicy):
         carry = carry._replace(state=policy.after_budget(task, carry.state))
     result, metrics = assess(carry)
     return Outcome(dataclasses.replace(result, trace=carry.trace), metrics, curves, carry.fault)

@@ -15,6 +15,8 @@ from rsjax.numerics.normal import orthant
 from rsjax.numerics.small_matrices import correlation_root
 from rsjax.selection.model.pairing import influences
 
+_SYSTEMS_AT_ONCE = 1024  # Each holds 512 nodes for every constraint.
+
 
 def all_met(
     task: FeasibilityTask, evidence: Evidence, meets: Float[Array, " cells"]
@@ -33,6 +35,7 @@ def all_met(
         psi = jax.vmap(lambda *row: influences(model, *row)[0])(head[..., None], counts, cells)
     psi = (task.sign[:, None] * psi).reshape(*task.shape, -1)
     roots = jax.vmap(correlation_root)(jnp.sum(psi[:, :, None] * psi[:, None], axis=-1))
-    joint = jax.vmap(orthant)(ndtri(each), roots)
+    batch = min(len(each), _SYSTEMS_AT_ONCE)
+    joint = jax.lax.map(lambda row: orthant(*row), (ndtri(each), roots), batch_size=batch)
     # Whatever the copula, the truth lies within Frechet's bounds.
     return jnp.clip(joint, 1 - jnp.sum(1 - each, axis=1), jnp.min(each, axis=1))

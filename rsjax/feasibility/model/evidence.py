@@ -61,8 +61,7 @@ class Evidence(NamedTuple):
         """
         head = self.head
         if head is not None:
-            count = take(self.tally.count, cell)
-            head = head.at[jnp.where(count < _HEAD, cell * _HEAD + count, len(head))].set(y)
+            head = records.kept_if_early(head, _HEAD, cell, take(self.tally.count, cell) + 1, y)
         if task.model is None or self.learnt is None:
             before, gap = take(self.tally, cell), task.gap(cell, y)
             row, cubes = before.add(gap), self.cubes
@@ -72,7 +71,7 @@ class Evidence(NamedTuple):
                 cubes = cubes.at[cell].set(cubes[cell] + step * growth)
             return Evidence(put(self.tally, cell, row), cubes, None, head), row
         learnt = _Learner(self.learnt.n0).tell(task.model, self.learnt, cell, y)
-        fitted = learnt.counts if learnt.ledger is None else learnt.ledger.fitted
+        fitted = records.fitted_counts(learnt)
         row = take(_tally(task, fitted, learnt.value, learnt.variance), cell)
         tally = _tally(task, learnt.counts, learnt.value, learnt.variance)
         return Evidence(tally, None, learnt, head), row

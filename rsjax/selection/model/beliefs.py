@@ -153,7 +153,7 @@ class Beliefs(eqx.Module):
             mean, variance = self.moments()
             ends = mean + ndtri(levels)[:, None] * jnp.sqrt(jnp.maximum(variance, 0))
         else:
-            points = self._affordable(2 * points, fewest=256) // 2
+            points = min(self._affordable(2 * points) // 2, max(128, self._room))
 
             def one(row: tuple[Summary, Array]) -> Array:
                 posterior = task.posterior_of(*row, prior)
@@ -219,11 +219,11 @@ class Beliefs(eqx.Module):
         draws: int,
     ) -> Array:
         """A posterior expectation, in blocks of bounded memory and with bounded total work."""
-        draws = self._affordable(draws, fewest=64)
+        draws = self._affordable(draws)
         block = max(1, min(draws, 4096 // self.task.size))
         factorises = isinstance(self.prior, JointPrior) or self.pairing is not None
         block = draws if factorises else block
-        blocks = -(-draws // block)
+        blocks = -(-min(draws, max(64, self._room)) // block)
 
         def mean_of_block(number: Array) -> Array:
             values = source(random.substream(key, 0, number * block), block)
@@ -238,10 +238,14 @@ class Beliefs(eqx.Module):
         )
         return total / blocks
 
-    def _affordable(self, draws: int, fewest: int) -> int:
-        """Fewer draws among very many alternatives, and down to 1,024 if each takes an integral."""
+    @property
+    def _room(self) -> int:
+        """How many values of each alternative one summary may compute."""
+        return _MOST_VALUES // self.task.size
+
+    def _affordable(self, draws: int) -> int:
+        """Fewer draws, though not under 1,024, if each takes an integral over many nodes."""
         task, first = self.task, jnp.int32(0)
-        draws = min(draws, max(fewest, _MOST_VALUES // task.size))
         if draws <= _FEWEST_DRAWS or isinstance(self.prior, JointPrior):
             return draws
         posterior = task.posterior_of(take(self.summaries, first), first, self.prior)

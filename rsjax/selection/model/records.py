@@ -25,6 +25,17 @@ def opened(task: Task, state: State) -> State:
     return state
 
 
+def kept_if_early(
+    head: Float[Array, "k*room *d"],
+    room: int,
+    index: Int[Array, ""],
+    count: Int[Array, ""],
+    y: Float[Array, "*d"],
+) -> Float[Array, "k*room *d"]:
+    """The first `room` observations of each stream, with its `count`-th if that is among them."""
+    return head.at[jnp.where(count <= room, index * room + count - 1, len(head))].set(y)
+
+
 def recorded(
     task: Task,
     state: State,
@@ -40,8 +51,7 @@ def recorded(
     """
     count = take(state.counts, action) + 1
     if state.head is not None:
-        place = jnp.where(count <= task.head, action * task.head + count - 1, len(state.head))
-        state = state._replace(head=state.head.at[place].set(y.ravel()))
+        state = state._replace(head=kept_if_early(state.head, task.head, action, count, y.ravel()))
     model = task.family
     if not isinstance(model, Empirical) or state.ledger is None:
         return state
@@ -49,10 +59,10 @@ def recorded(
     urgent, due, last = ledger.is_full(action), jnp.asarray(False), jnp.asarray(False)
     if revise is not None:
         urgent |= count == state.n0
-        if task.size > _FEW:  # The schedule alone would take too long to reach them all.
-            urgent |= (count > state.n0) & ledger.has_doubled(action)
-        else:  # See `closed`.
+        if _ends_fitted(task):
             last = state.spent + 1 >= state.budget
+        else:  # The schedule alone would take too long to reach so many.
+            urgent |= (count > state.n0) & ledger.has_doubled(action)
         due = (state.spent >= state.n0 * task.size) & refit_is_due(state.spent)
 
     # Only what a refit changes is carried, since a batch copies its carry at each one.
@@ -79,13 +89,18 @@ def recorded(
     return state._replace(ledger=books._replace(inbox=ledger.inbox), **changed)
 
 
+def _ends_fitted(task: Task) -> bool:
+    """Whether the budget's last observation brings every fit up to date."""
+    return task.size <= _FEW
+
+
 def closed(task: Task, state: State) -> State:
     """The state of a policy that revises its estimates, after the budget's last observation.
 
-    That one brings the fits of a few alternatives up to date. Without the ledger, the decision then
-    compiles no second copy of the fit, which would be a quarter of the program.
+    Without the ledger, the decision compiles no second copy of the fit, which would be a quarter of
+    the program.
     """
-    return state._replace(ledger=None) if task.size <= _FEW else state
+    return state._replace(ledger=None) if _ends_fitted(task) else state
 
 
 def up_to_date(task: Task, state: State) -> State:

@@ -98,8 +98,6 @@ class Kernels:
         It is two small kernels, where XLA would write five that visit one lane at a time.
         """
         size, combine = x.shape[axis], RUNNING[name]
-        if size < 2:
-            return x
         rows = self.stored(jnp.moveaxis(x, axis, 0)) if axis else x
 
         def turn(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
