@@ -16,7 +16,7 @@ from scipy import stats
 
 import rsjax as rs
 
-HALVES = {"tuning": 0, "held-out": 2}  # Their seeds. Those of 1, 5 and 6 went into tuning too.
+HALVES = {"tuning": 0, "held-out": 3}  # Their seeds. Tuning also saw 1, 2 and 5 to 13.
 DEFAULT = "PacedTopTwo"
 POLICIES = (
     DEFAULT, "TemperedTopTwo", "AOAP", "UOCBA", "BudgetAdaptiveOCBA", "OEA", "KnowledgeGradient",

@@ -6,29 +6,27 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from rsjax.selection.model.state import State
 
-EXPLORATION, HASTE = 1.0, 4.0
-
 
 def claims(
     exponent: Float[Array, " k"],
-    log_count: Float[Array, " k"],
+    attention: Float[Array, " k"],
     state: State,
-    exploration: ArrayLike = EXPLORATION,
-    haste: ArrayLike = HASTE,
+    exploration: ArrayLike = 1.0,
+    haste: ArrayLike = 4.0,
 ) -> Float[Array, " k"]:
     """Each alternative's claim to attention, if it misleads with a chance of `exp(-exponent)`.
 
     With R of the T observations left, that is minus
 
-        (1 + haste n_i / R) exponent_i + exploration (0.3 + 0.7 R / T) log n_i.
+        (1 + haste n_i / R) exponent_i + exploration (0.3 + 0.7 R / T) attention_i.
 
     The first factor gives up on an estimate that the rest of the budget could hardly move. The last
-    term buys second looks, mostly early.
+    term buys second looks, mostly early; `attention` is the log of the count, or of a multiple.
     """
     dtype = exponent.dtype
     left = jnp.maximum(state.budget - state.spent, 1).astype(dtype)
     curiosity = exploration * (0.3 + 0.7 * left / state.budget.astype(dtype))
-    return -exponent * (1 + haste / left * state.counts.astype(dtype)) - curiosity * log_count
+    return -exponent * (1 + haste / left * state.counts.astype(dtype)) - curiosity * attention
 
 
 def golden(step: Int[Array, ""]) -> Float[Array, ""]:

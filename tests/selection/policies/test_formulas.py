@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import rsjax as rs
 from rsjax import selection
@@ -239,26 +239,65 @@ def _scores_as_time_passes(policy, task, state):
     return jax.vmap(lambda n: _score(policy, task, state._replace(spent=n)))(spent)
 
 
-@pytest.mark.parametrize("convex", [False, True])
-def test_paced_top_two(convex):
-    utility = np.exp if convex else np.positive
+# Each utility of a mean; as rsjax takes it; and whether the spread is known.
+PACED = {
+    "linear": (np.positive, None, True),
+    "estimated spread": (np.positive, None, False),
+    "convex": (np.exp, lambda y: jnp.exp(y.mean), True),
+    "concave": (lambda x: -np.exp(-x / 4), lambda y: -jnp.exp(-y.mean / 4), True),
+}
+
+
+@pytest.mark.parametrize("name", PACED)
+def test_paced_top_two(name):
+    utility, given, known = PACED[name]
     sd, value, spent = np.sqrt(VARIANCE / COUNTS), utility(MEAN), np.arange(SPENT, BUDGET)[:, None]
     rivals, left = np.array([0, 2, 3]), BUDGET - spent
     gap, counts = value[1] - value[rivals], COUNTS[rivals]
-    # Whatever the utility, a rival draws level when its mean does.
-    own, leaders = gap * sd[rivals] / (MEAN[1] - MEAN[rivals]), value[1] - utility(2 - 1.7 * sd[1])
-    leaders /= 1.7
-    claims = -(1 + 3 * counts / left) * gap**2 / (2 * (own**2 + leaders**2))
-    claims *= counts / (counts + 0.5 * spent / 4)
-    claims -= 2 * (0.3 + 0.7 * left / BUDGET) * np.log(counts)
-    share = 1 / (1 + own / leaders * np.sqrt(COUNTS[1] / counts))
+    rise, fall = utility(MEAN + 1.7 * sd) - value, value - utility(MEAN - 1.7 * sd)
+    # A rival draws level when its mean does; but a concave bend counts one and a half times.
+    deviations = (MEAN[1] - MEAN[rivals]) / sd[rivals]
+    if name == "concave":
+        bend = 1.5 * (rise / fall - 1)[rivals]
+        deviations = 1.7 * np.log1p(bend * gap / rise[rivals]) / np.log1p(bend)
+    own, leaders = gap / deviations, fall[1] / 1.7
+    evidence = gap**2 / (2 * (own**2 + leaders**2))
+    evidence = evidence * counts / (counts + 0.5 * spent / 4 + 0.7 * (not known) * evidence)
+    attention = np.log(np.sqrt(COUNTS) * 1.7 / np.hypot(rise, fall))
+    claims = -(1 + 3 * counts / left) * evidence
+    claims -= 2 * (0.3 + 0.7 * left / BUDGET) * np.minimum(attention[rivals], attention[1])
+    share = 1 / (1 + own / (0.86 * leaders) * np.sqrt(COUNTS[1] / counts))
     cedes = spent * (5**0.5 - 1) / 2 % 1 < share
     expected = np.where(cedes, -np.inf, claims)
     expected = np.insert(expected, 1, np.where(cedes, claims, -np.inf).max(axis=1), axis=1)
     policy = selection.PacedTopTwo(exploration=2.0, haste=3.0, patience=0.5, n0=2)
-    options = {"utility": lambda y: jnp.exp(y.mean)} if convex else {}
-    found = worked(policy, _scores_as_time_passes, known=True, **options)
-    np.testing.assert_allclose(found, expected, rtol=5e-3 * (not convex) + 1e-9)
+    found = worked(policy, _scores_as_time_passes, known=known, utility=given)
+    np.testing.assert_allclose(found, expected, rtol=5e-3 * (given is None) + 1e-9)
+
+
+def test_paced_top_two_weighs_its_probes_by_a_skewed_posterior():
+    task = rs.Selection(rs.External(2), family=dist.Bernoulli).task
+    ys = np.r_[np.zeros(10), np.ones(4), np.zeros(6)]
+    outlook = _read(
+        lambda policy, task, state: state.memory,
+        selection.PacedTopTwo(),
+        jax.tree.map(jnp.asarray, task),
+        np.repeat(np.arange(2, dtype=np.int32), 10),
+        ys,
+    )
+    wins, losses = np.array([1, 5]), np.array([11, 7])
+    centre = wins / 12
+    low = special.expit(special.logit(centre) - 1.7 * np.sqrt(1 / wins + 1 / losses))
+    # The density of the logit is that of a beta with one more of each.
+    law = stats.beta(wins + 1, losses + 1)
+    deviations = np.sqrt(2 * (law.logpdf(centre) - law.logpdf(low)))
+    np.testing.assert_allclose(outlook.fall, (centre - low) / (1.7 + 1.5 * (deviations - 1.7)))
+
+
+def test_paced_top_two_tests_a_leader_against_a_sure_thing():
+    outputs = dist.Normal(np.array([0.05, 0.0, -1.0]), np.array([1.0, 1e-9, 1.0]))
+    reps = rs.replicate(rs.Selection(outputs, known="scale"), budget=400, replications=64, key=0)
+    assert np.mean(reps.results.counts[:, 0]) > 340
 
 
 def test_the_posterior_centre_does_not_trust_one_success():

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_positive, put, take
@@ -21,25 +21,31 @@ from rsjax.selection.result import finite
 from rsjax.selection.rules import PosteriorCenter
 from rsjax.selection.task import Task
 from rsjax.stats.models.families import Summary
+from rsjax.stats.models.posteriors import Posterior
 from rsjax.stats.models.priors import Prior
 
 _PROBE = 1.7
-_LEAST_RISE = 0.4
+# A bend or a skew goes on beyond the probes, so what they show of it counts this much.
+_BEYOND = 1.5
+_LEAST_RISE, _LEAST_GROWTH = 0.25, 0.05
 # Nearer to 1, `log(x) / (x - 1)` would be rounding error.
-_STRAIGHT = 1.001
+_STRAIGHT = 0.001
+_DOUBT_OF_A_SPREAD = 0.7
+_LEADER_WEIGHT = 0.86
 
 
 class Outlook(NamedTuple):
     """How far each utility may move. It changes only when that alternative is observed.
 
     At z posterior standard deviations up, a utility has risen by
-    `(exp(slope bend z) - 1) / bend`, and at z down it has fallen by `fall z`.
+    `(exp(slope bend z) - 1) / bend`, and at z down it has fallen by `fall z`. Its
+    `attention` is `log(n / sd)`, where `sd` is the error from one observation.
     """
 
     slope: Float[Array, "*k"]
     bend: Float[Array, "*k"]
     fall: Float[Array, "*k"]
-    log_count: Float[Array, "*k"]
+    attention: Float[Array, "*k"]
 
 
 class PacedTopTwo(BayesianPolicy):
@@ -48,19 +54,20 @@ class PacedTopTwo(BayesianPolicy):
     The leader b has the best utility at the centre of its posterior, and is the final choice. With
     n of the T observations taken and R left, the challenger is the rival with the least
 
-        (1 + haste n_i / R) G_i + exploration (0.3 + 0.7 R / T) log n_i,
-        G_i = n_i / (n_i + patience n / k) gap_i^2 / (2 (e_b^2 + e_i^2)).
+        (1 + haste n_i / R) G_i + exploration (0.3 + 0.7 R / T) log min(n_i / sd_i, n_b / sd_b),
+        G_i = g_i n_i / (n_i + patience n / k + c g_i),  g_i = gap_i^2 / (2 (e_b^2 + e_i^2)).
 
     The first factor gives up on a rival whose estimate the rest of the budget could hardly move.
-    The last term buys second looks, mostly early. And evidence counts for less if it rests on a
-    small part of an equal share, so that a poor start does not rule out the best. The leader and
-    the challenger then share the observations as `e_b / sqrt(n_b)` to `e_i / sqrt(n_i)`, by a
-    golden-ratio sequence.
+    The last term buys second looks, mostly early and mostly where the noise `sd` is large. Evidence
+    counts for less if it rests on a small part of an equal share, so that a poor start does not
+    rule out the best. Where the spread is estimated, `c` is 0.7 and not 0, so that a few close
+    outputs cannot either. The leader and the challenger then share the observations as
+    `0.86 e_b / sqrt(n_b)` to `e_i / sqrt(n_i)`, by a golden-ratio sequence.
 
     The errors `e` come from the utility at 1.7 posterior standard deviations either side of the
     centre. The leader's is its fall for each deviation. A rival's is its gap over the deviations
-    that would close it, along the exponential curve through those three utilities, or a line if
-    the curve is concave. For a normal mean both are the standard error.
+    that would close it, along an exponential curve through those three utilities. For a normal mean
+    both are the standard error.
 
     The rule is rsjax's own. Its constants were tuned on problems like those of the manual's
     league, and it has no proof of optimality.
@@ -70,39 +77,48 @@ class PacedTopTwo(BayesianPolicy):
         haste: How soon it gives up on well-sampled rivals as the budget runs out.
         patience: The part of an equal share at which a rival's evidence counts half.
         prior: As for `EUI`.
-        n0: The first stage, by default 1 each, up to 6 where the spread is estimated, or more for
+        n0: The first stage, by default up to 2 each, 5 where the spread is estimated, or more for
             an empirical tail; see `ScorePolicy` for it, `n0_fraction`, `batch` and `rule`.
     """
 
     exploration: Float[Array, ""] = eqx.field(
-        default=pacing.EXPLORATION, kw_only=True, converter=lambda x: as_positive(x, "exploration")
+        default=0.7, kw_only=True, converter=lambda x: as_positive(x, "exploration")
     )
     haste: Float[Array, ""] = eqx.field(
-        default=pacing.HASTE, kw_only=True, converter=lambda x: as_positive(x, "haste")
+        default=2.0, kw_only=True, converter=lambda x: as_positive(x, "haste")
     )
     patience: Float[Array, ""] = eqx.field(
-        default=0.15, kw_only=True, converter=lambda x: as_level(x, "patience")
+        default=0.2, kw_only=True, converter=lambda x: as_level(x, "patience")
     )
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         outlook, limits = state.memory, jnp.finfo(task.dtype)
         counts = jnp.maximum(state.counts, 1).astype(task.dtype)
         leader = random.argmax(state.value, random.sibling(key))
-        top, fall, leader_count = take((state.value, outlook.fall, counts), leader)
+        row = (state.value, outlook.fall, outlook.attention, counts)
+        top, fall, leader_attention, leader_count = take(row, leader)
         gap = top - state.value
-        growth = jnp.clip(1 + outlook.bend * gap, _STRAIGHT, limits.max)
+        growth = _off_one(1 + outlook.bend * gap, limits.max)
         # The gap and both errors are multiplied by this log, which saves a division.
         log = jnp.log(growth)
         own, leaders = (outlook.slope * (growth - 1)) ** 2, (fall * log) ** 2
+        squared = (gap * log) ** 2
         padded = counts + self.patience / task.size * state.spent.astype(task.dtype)
-        exponent = (gap * log) ** 2 * counts / (2 * (own + leaders) * padded + limits.tiny)
-        claim = pacing.claims(exponent, outlook.log_count, state, self.exploration, self.haste)
+        noise = 2 * (own + leaders) * padded + limits.tiny
+        if task.family.estimates_spread:
+            noise += _DOUBT_OF_A_SPREAD * squared
+        # A rival that has had more attention than the leader will mostly cede its turn.
+        attention = jnp.minimum(outlook.attention, leader_attention)
+        exponent = squared * counts / noise
+        claim = pacing.claims(exponent, attention, state, self.exploration, self.haste)
         leads = jnp.arange(task.size) == leader
         claim = jnp.where(leads, -jnp.inf, jnp.where(claim > limits.min, claim, limits.min))
 
         # Each rival keeps its claim or cedes it to the leader, so one argmax settles both choices.
         turn = pacing.golden(state.spent // self.batch).astype(task.dtype)
-        cedes = own * (turn**2 * leader_count) < leaders * (1 - turn) ** 2 * counts
+        cedes = (
+            own * (turn**2 * leader_count) < leaders * (_LEADER_WEIGHT * (1 - turn)) ** 2 * counts
+        )
         ceded = jnp.max(jnp.where(cedes, claim, -jnp.inf))
         return jnp.where(leads, ceded, jnp.where(cedes, -jnp.inf, claim))
 
@@ -142,6 +158,8 @@ class PacedTopTwo(BayesianPolicy):
         else:  # Copies of a tail would each take a second to compile.
             centre, *others = jax.vmap(lambda z: utility(posterior.at(z)))(points)
         changes = [finite(other - centre) / _PROBE for other in others]
+        if len(axes) == 1:
+            changes = [x * _weight(posterior, z) for x, z in zip(changes, points[1:], strict=True)]
         pairs = list(zip(changes[: len(axes)], changes[len(axes) :], strict=True))
         # Their squares must exist, even where the utility overflows.
         limit = jnp.finfo(task.dtype).max ** 0.4
@@ -154,15 +172,30 @@ class PacedTopTwo(BayesianPolicy):
         tiny = jnp.finfo(task.dtype).tiny
         # At a peak both probes fall, yet the estimate may be the one that is off.
         rise = jnp.maximum(rise, _LEAST_RISE * fall)
-        ratio = jnp.clip(rise / (fall + tiny), _STRAIGHT, 1e12)
+        ratio = rise / (fall + tiny)
+        ratio = _off_one(jnp.minimum(ratio, 1 + _BEYOND * (ratio - 1)), 1e12)
         count = jnp.maximum(summary.moments.count, 1).astype(task.dtype)
         bend = finite((ratio - 1) / (_PROBE * rise + tiny))
         slope = rise * (jnp.log(ratio) / (ratio - 1))
-        return Outlook(slope, bend, fall, jnp.log(count))
+        attention = (jnp.log(count) - jnp.log(rise**2 + fall**2 + tiny)) / 2
+        return Outlook(slope, bend, fall, attention)
 
     def _usual_first_stage(self, task: Task, equal_share: Array, xp: ModuleType) -> Array:
         # A spread from very few observations may be far too small.
-        return xp.clip(equal_share // 3, 1, 6 if task.family.estimates_spread else 1)
+        return xp.clip(equal_share // 3, 1, 5 if task.family.estimates_spread else 2)
+
+
+def _weight(posterior: Posterior, z: Float[np.ndarray, "1"]) -> Float[Array, ""]:
+    """Below 1 where a probe is less likely than a normal's would be, as above a count of zero."""
+    drop = posterior.log_density(jnp.asarray(0 * z)) - posterior.log_density(jnp.asarray(z))
+    deviations = jnp.sqrt(jnp.maximum(2 * finite(drop), 0)) / _PROBE
+    return 1 / jnp.clip(1 + _BEYOND * (deviations - 1), 0.5, 4)
+
+
+def _off_one(growth: Array, most: ArrayLike) -> Array:
+    """A factor whose log can be taken, and divided by."""
+    straight = jnp.abs(growth - 1) < _STRAIGHT
+    return jnp.where(straight, 1 + _STRAIGHT, jnp.clip(growth, _LEAST_GROWTH, most))
 
 
 def _length(parts: list[Array]) -> Array:
