@@ -272,7 +272,7 @@ def test_paced_top_two(name):
     expected = np.insert(expected, 1, np.where(cedes, claims, -np.inf).max(axis=1), axis=1)
     policy = selection.PacedTopTwo(exploration=2.0, haste=3.0, patience=0.5, n0=2)
     found = worked(policy, _scores_as_time_passes, known=known, utility=given)
-    np.testing.assert_allclose(found, expected, rtol=5e-3 * (given is None) + 1e-9)
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 def test_paced_top_two_weighs_its_probes_by_a_skewed_posterior():

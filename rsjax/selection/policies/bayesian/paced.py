@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rsjax.numerics import random
@@ -39,13 +40,22 @@ class Outlook(NamedTuple):
 
     At z posterior standard deviations up, a utility has risen by
     `(exp(slope bend z) - 1) / bend`, and at z down it has fallen by `fall z`. Its
-    `attention` is `log(n / sd)`, where `sd` is the error from one observation.
+    `attention` is `log(n / sd)`, where `sd` is the error from one observation. A normal mean
+    rises as it falls, and has no `slope` or `bend`.
     """
 
-    slope: Float[Array, "*k"]
-    bend: Float[Array, "*k"]
     fall: Float[Array, "*k"]
     attention: Float[Array, "*k"]
+    slope: Float[Array, "*k"] | None
+    bend: Float[Array, "*k"] | None
+
+    def squares(self, gap: Array, leader_fall: Array) -> tuple[Array, Array, Array]:
+        """The squares of each gap, of the rival's error and of the leader's, times one factor."""
+        if self.slope is None or self.bend is None:
+            return gap**2, self.fall**2, leader_fall**2
+        growth = _off_one(1 + self.bend * gap, jnp.finfo(gap.dtype).max)
+        log = jnp.log(growth)  # The factor, which saves a division.
+        return (gap * log) ** 2, (self.slope * (growth - 1)) ** 2, (leader_fall * log) ** 2
 
 
 class PacedTopTwo(BayesianPolicy):
@@ -97,12 +107,7 @@ class PacedTopTwo(BayesianPolicy):
         leader = random.argmax(state.value, random.sibling(key))
         row = (state.value, outlook.fall, outlook.attention, counts)
         top, fall, leader_attention, leader_count = take(row, leader)
-        gap = top - state.value
-        growth = _off_one(1 + outlook.bend * gap, limits.max)
-        # The gap and both errors are multiplied by this log, which saves a division.
-        log = jnp.log(growth)
-        own, leaders = (outlook.slope * (growth - 1)) ** 2, (fall * log) ** 2
-        squared = (gap * log) ** 2
+        squared, own, leaders = outlook.squares(top - state.value, fall)
         padded = counts + self.patience / task.size * state.spent.astype(task.dtype)
         noise = 2 * (own + leaders) * padded + limits.tiny
         if task.family.estimates_spread:
@@ -130,9 +135,9 @@ class PacedTopTwo(BayesianPolicy):
         state = super().start(task, budget, key)
         if self._least(task) == 0:  # The prior alone may have to choose the first observation.
             return self.revise(task, state)
-        return state._replace(
-            memory=Outlook(*[jnp.zeros(task.size, task.dtype)] * len(Outlook._fields))
-        )
+        zeros = jnp.zeros(task.size, task.dtype)
+        curve = None if _is_straight(task) else zeros
+        return state._replace(memory=Outlook(zeros, zeros, curve, curve))
 
     def absorb(self, task: Task, state: State, action: Array, summary: Summary) -> State:
         memory = put(state.memory, action, self._outlook(task, summary, action))
@@ -172,17 +177,22 @@ class PacedTopTwo(BayesianPolicy):
         tiny = jnp.finfo(task.dtype).tiny
         # At a peak both probes fall, yet the estimate may be the one that is off.
         rise = jnp.maximum(rise, _LEAST_RISE * fall)
+        count = jnp.maximum(summary.moments.count, 1).astype(task.dtype)
+        attention = -jnp.log((rise**2 + fall**2) / count + tiny) / 2
+        if _is_straight(task):
+            return Outlook(fall, attention, None, None)
         ratio = rise / (fall + tiny)
         ratio = _off_one(jnp.minimum(ratio, 1 + _BEYOND * (ratio - 1)), 1e12)
-        count = jnp.maximum(summary.moments.count, 1).astype(task.dtype)
         bend = finite((ratio - 1) / (_PROBE * rise + tiny))
-        slope = rise * (jnp.log(ratio) / (ratio - 1))
-        attention = (jnp.log(count) - jnp.log(rise**2 + fall**2 + tiny)) / 2
-        return Outlook(slope, bend, fall, attention)
+        return Outlook(fall, attention, rise * (jnp.log(ratio) / (ratio - 1)), bend)
 
     def _usual_first_stage(self, task: Task, equal_share: Array, xp: ModuleType) -> Array:
         # A spread from very few observations may be far too small.
         return xp.clip(equal_share // 3, 1, 5 if task.family.estimates_spread else 2)
+
+
+def _is_straight(task: Task) -> bool:
+    return task.utility is None and task.family.distribution is dist.Normal
 
 
 def _weight(posterior: Posterior, z: Float[np.ndarray, "1"]) -> Float[Array, ""]:
