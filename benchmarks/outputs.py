@@ -5,6 +5,7 @@ Usage: outputs.py [INVENTORY.npz], a file with the arrays `cost` and `on_time`.
 
 import sys
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from rsjax.selection import OCBACO, SCORE, Equal
 
 NAMES = ("cost", "service")
 REPLICATIONS = 2048
+SIZES = (10, 20, 40)
 TAIL = rs.utilities.CVaR(0.9)
 
 
@@ -26,8 +28,8 @@ def skewed(key, means):
     return means + jnp.stack([tail, 0.5 * z[0] + 0.87 * z[1]])
 
 
-def constrained(key):
-    means = jax.random.normal(key, (20, 2))
+def constrained(key, size):
+    means = jax.random.normal(key, (size, 2))
     source = rs.JaxSimulator(skewed, means, outputs=NAMES)
     return rs.Selection(source, "cost", minimize=True, subject_to="service", truth=means)
 
@@ -52,8 +54,8 @@ def tail_cost(y):
     return TAIL(y["cost"])
 
 
-def constrained_tail(key):
-    means = jax.random.normal(key, (10, 2))
+def constrained_tail(key, size):
+    means = jax.random.normal(key, (size, 2))
     tail = np.exp(1 / 8) * (stats.norm.sf(stats.norm.ppf(0.9) - 0.5) / 0.1 - 1) / 0.6
     source, truth = rs.JaxSimulator(skewed, means, outputs=NAMES), means + np.array([tail, 0])
     return rs.Selection(source, tail_cost, minimize=True, subject_to="service", truth=truth)
@@ -162,9 +164,12 @@ def cost():
 if __name__ == "__main__":
     given = [row for path in sys.argv[1:] for row in inventories(path)]
     drawn = {
-        "20 random, skewed": constrained,
+        **{f"{k} random, skewed": partial(constrained, size=k) for k in SIZES},
         "15 random, two constraints, unequal noise": twice_constrained,
-        "10 random, CVaR(0.9) of a skewed cost": constrained_tail,
+        **{
+            f"{k} random, CVaR(0.9) of a skewed cost": partial(constrained_tail, size=k)
+            for k in SIZES
+        },
     }
     constraints([*drawn.items(), *given])
     fronts()
