@@ -17,7 +17,6 @@ from rsjax.selection import OCBACO, SCORE, Equal
 
 NAMES = ("cost", "service")
 REPLICATIONS = 2048
-SIZES = (10, 20, 40)
 TAIL = rs.utilities.CVaR(0.9)
 
 
@@ -164,12 +163,10 @@ def cost():
 if __name__ == "__main__":
     given = [row for path in sys.argv[1:] for row in inventories(path)]
     drawn = {
-        **{f"{k} random, skewed": partial(constrained, size=k) for k in SIZES},
+        **{f"{k} random, skewed": partial(constrained, size=k) for k in (10, 20, 40)},
         "15 random, two constraints, unequal noise": twice_constrained,
-        **{
-            f"{k} random, CVaR(0.9) of a skewed cost": partial(constrained_tail, size=k)
-            for k in SIZES
-        },
+        "10 random, CVaR(0.9) of a skewed cost": partial(constrained_tail, size=10),
+        "20 random, CVaR(0.9) of a skewed cost": partial(constrained_tail, size=20),
     }
     constraints([*drawn.items(), *given])
     fronts()
