@@ -12,8 +12,10 @@ from jaxtyping import Array, Int
 from rsjax.numerics.tracing.lanes.kernels import UNROLLED, Kernels
 from rsjax.numerics.tracing.lanes.values import Shape, Target, Value, shape_of, without_ones
 
-# Up to this many entries, rewriting a whole table under a mask beats scattering into it.
-_MASKED_SIZE = 32
+# Up to this many rows, rewriting a whole table under a mask beats scattering into it.
+_MASKED_ROWS = 32
+# A table with more entries than this is never passed over whole for the sake of one row.
+_SWEPT_SIZE = 64
 _MOST_PLACES = 2**30
 _Mode = lax.GatherScatterMode
 SCATTERS = {"scatter": "set", "scatter-add": "add", "scatter-max": "max", "scatter-min": "min"}
@@ -31,9 +33,11 @@ def read_row(kernels: Kernels, equation: core.JaxprEqn, values: list[Value]) -> 
     index = _as_int32(row.array, shape[0])
     if not row.batched:
         return lax.dynamic_slice_in_dim(table.array, index, 1, allow_negative_indices=False)
-    if kernels.target is not Target.PORTABLE and math.prod(shape) <= UNROLLED:
+    if kernels.target is not Target.PORTABLE and _is_short(shape, UNROLLED):
         return kernels.chosen(kernels.spread(table), index)
-    return _gathered(kernels, table, shape, 0, index, shape[1:], range(len(shape) - 1))
+    found = _gathered(kernels, table, shape, 0, index, shape[1:], range(len(shape) - 1))
+    # A shared row is often a simulator's parameters, and fused with a gather no draw vectorises.
+    return found if table.batched else kernels.stored(found)
 
 
 def gather(kernels: Kernels, equation: core.JaxprEqn, values: list[Value]) -> Array | None:
@@ -76,7 +80,7 @@ def scatter(kernels: Kernels, equation: core.JaxprEqn, values: list[Value]) -> A
 
 
 def _with_rows(kernels: Kernels, x: Array, index: Int[Array, " lanes"], new: Array) -> Array:
-    if math.prod(x.shape[:-1]) <= _MASKED_SIZE:
+    if _is_short(x.shape[:-1], _MASKED_ROWS):
         return kernels.replaced(lax.broadcasted_iota(jnp.int32, x.shape, 0) == index, new, x)
     return x.at[index, ..., jnp.arange(kernels.lanes, dtype=index.dtype)].set(
         jnp.moveaxis(new, -1, 0), unique_indices=True, wrap_negative_indices=False
@@ -116,6 +120,10 @@ def _places(
         if n in kept:
             places += lax.broadcasted_iota(jnp.int32, full, kept.index(n)) * stride
     return places + lax.broadcasted_iota(jnp.int32, full, len(kept)) if lanes > 1 else places
+
+
+def _is_short(shape: Shape, most_rows: int) -> bool:
+    return shape[0] <= most_rows and math.prod(shape) <= _SWEPT_SIZE
 
 
 def _fits(kernels: Kernels, table: Value, shape: Shape) -> bool:
