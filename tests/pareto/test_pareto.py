@@ -7,7 +7,14 @@ import numpyro.distributions as dist
 import pytest
 
 import rsjax as rs
-from rsjax.pareto.model.dominance import exponents, mocba_shares, on_front, partner_of
+from rsjax.pareto.model.dominance import (
+    exponents,
+    mocba_shares,
+    on_front,
+    partners,
+    partners_after,
+    partners_part,
+)
 from tests.selection.policies.test_constrained import sampled
 
 
@@ -34,8 +41,8 @@ def test_the_front_is_the_brute_force_one_ties_included(objectives):
 def test_formulas_of_the_mistakes_and_shares():
     value = jnp.array([[4.0, 0.0], [0.0, 3.0], [3.0, -2.0]])
     error = jnp.full((3, 2), 0.5)
-    assert [int(partner_of(value, error, index)[0]) for index in range(3)] == [2, 0, 0]
-    assert partner_of(value, error.at[0].set(1.5), 2)[1] == pytest.approx(0.75)
+    assert partners(value, error).rival.tolist() == [2, 0, 0]
+    assert partners_part(value, error.at[0].set(1.5), 2, 0) == pytest.approx(0.75)
     np.testing.assert_allclose(exponents(value, error), [(1 + 4) / 2, 9 / 2, 1 / 2])
     # Designs 1 and 2 are compared with design 0, across gaps of 3 and 1.
     ratios = np.array([np.hypot(1 / 9, 1), 1 / 9, 1])
@@ -43,12 +50,36 @@ def test_formulas_of_the_mistakes_and_shares():
     np.testing.assert_allclose(shares, ratios / ratios.sum(), rtol=1e-5)
 
 
+def brute_standings(value, error):
+    z = (value[:, None] - value) / np.sqrt(error[:, None] + error)
+    dominated = (z < 0).all(axis=2)
+    found = np.where(dominated, -(z**2).min(axis=2), (np.maximum(z, 0) ** 2).sum(axis=2)) / 2
+    return found + np.diag(np.full(len(value), np.inf))
+
+
+@pytest.mark.parametrize("objectives", [2, 3])
+def test_partners_follow_each_move(objectives):
+    rng, after = np.random.default_rng(0), jax.jit(partners_after)
+    value, error = rng.normal(size=(8, objectives)), rng.uniform(0.1, 1, (8, objectives))
+    known = jax.jit(partners)(value, error)
+    np.testing.assert_array_equal(known.rival, brute_standings(value, error).argmin(axis=1))
+    for moved in rng.integers(8, size=60):
+        shift = np.eye(8)[:, [moved]] * rng.normal(size=objectives)
+        value, error = value + shift, error * np.exp(shift / 4)
+        known, exact = after(known, value, error, moved), brute_standings(value, error)
+        kept = exact[np.arange(8), np.asarray(known.rival)]
+        np.testing.assert_allclose(known.standing, kept, rtol=1e-4, atol=1e-5)
+        assert known.rival[moved] == exact[moved].argmin()
+        assert (kept <= exact[:, moved]).all()
+
+
 @pytest.mark.parametrize(("budget", "threat"), [(60, 1), (10_000, 0)])
 def test_the_default_samples_the_likeliest_mistake_that_the_budget_can_settle(budget, threat):
     # The third dominates both others, and their narrower deficits are 0.5 and 1.5.
     means, counts = np.array([[0.0, 1.5], [-1.0, 1.0], [0.5, 9.0]]), np.array([20, 4, 30])
     problem = rs.Pareto(rs.External(3, outputs=("a", "b")), maximize=["a", "b"])
-    found = sampled(rs.pareto.FrontTopTwo(), problem, means, counts, budget, 4096)
+    known = partners(jnp.asarray(means), jnp.ones((3, 2)) / counts[:, None])
+    found = sampled(rs.pareto.FrontTopTwo(), problem, means, counts, budget, 4096, known)
     part = counts[threat] / (counts[threat] + counts[2])
     expected = np.eye(3)[threat] * (1 - part) + np.eye(3)[2] * part
     np.testing.assert_allclose(found.mean(axis=0), expected, atol=4 * 0.5 / 64)

@@ -1,14 +1,30 @@
 """The front of signed objectives, where larger is better, and the ways to mistake it."""
 
 import functools
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from rsjax.numerics.arrays import computed_once, put, select, take
 from rsjax.numerics.roots import safe_sqrt
 from rsjax.selection.model.ratios import normalised
 
 Values = Float[Array, "k c"]
+Rows = Float[Array, "*batch c"]
+
+
+class Partner(NamedTuple):
+    """What is likeliest to dominate an alternative.
+
+    Attributes:
+        rival: Its index.
+        standing: The exponent of a change in whether it dominates; negative if it does.
+    """
+
+    rival: Int[Array, "*k"]
+    standing: Float[Array, "*k"]
 
 
 def _dominated_by(value: Values) -> Bool[Array, "k k"]:
@@ -35,45 +51,69 @@ def _likeliest_dominator(value: Values, error: Values) -> Int[Array, " k"]:
     return jnp.argmin(jnp.where(jnp.eye(len(best), dtype=bool), jnp.inf, best), axis=1)
 
 
-def _standing(
-    value: Values, error: Values, rivals: Values, rival_error: Values
-) -> Float[Array, "k m"]:
-    """For each rival against each row, the exponent of a change in whether the rival dominates.
+def _halves(value: Rows, error: Rows, rival: Rows, rival_error: Rows) -> list[Array]:
+    """For each objective, half the squared z-score of the lead over a rival, with its sign."""
+    leads = [value[..., m] - rival[..., m] for m in range(value.shape[-1])]
+    return [
+        lead * jnp.abs(lead) / (2 * (error[..., m] + rival_error[..., m]))
+        for m, lead in enumerate(leads)
+    ]
 
-    A row that is not dominated must lose every lead that it has. One that is must make up its
-    narrowest deficit, and its exponent is given a minus sign.
+
+def _standing(halves: list[Array]) -> Array:
+    """The exponent of a change in whether the rival dominates.
+
+    An alternative that is not dominated must lose every lead that it has. One that is must make up
+    its narrowest deficit, and its exponent is given a minus sign.
     """
-    # Rivals go on the first axis, which XLA reduces fastest.
-    halves = []
-    for m in range(value.shape[1]):
-        lead = value[:, m] - rivals[:, m, None]
-        halves.append(lead * jnp.abs(lead) / (2 * (error[:, m] + rival_error[:, m, None])))
-    return sum(jnp.maximum(x, 0) for x in halves) + jnp.minimum(
-        functools.reduce(jnp.maximum, halves), 0
-    )
+    best = functools.reduce(jnp.maximum, halves)
+    return sum(jnp.maximum(x, 0) for x in halves) + jnp.minimum(best, 0)
 
 
 def exponents(value: Values, error: Values) -> Float[Array, " k"]:
     """Minus the log chance that each alternative is misplaced, when `error` holds the variances."""
-    standing = _standing(value, error, value, error)
+    # Rivals go on the first axis, which XLA reduces fastest.
+    standing = _standing(_halves(value, error, value[:, None], error[:, None]))
     return jnp.abs(jnp.min(jnp.where(jnp.eye(len(value), dtype=bool), jnp.inf, standing), axis=0))
 
 
-def _row(table: Values, index: Int[Array, ""]) -> Float[Array, " c"]:
-    # In a batch, a masked sum is quicker than a gather.
-    return jnp.sum(jnp.where(jnp.arange(len(table))[:, None] == index, table, 0), axis=0)
+def _closest(standing: Float[Array, " k"], index: Int[Array, ""]) -> Partner:
+    numbers = jnp.arange(len(standing), dtype=jnp.int32)
+    standing = computed_once(jnp.where(numbers == index, jnp.inf, standing))
+    # In a batch, this is many times quicker than `argmin`.
+    least = jnp.min(standing)
+    return Partner(jnp.max(jnp.where((standing == least) & (numbers != index), numbers, 0)), least)
 
 
-def partner_of(value: Values, error: Values, index: Int[Array, ""]) -> tuple[Int[Array, ""], Array]:
-    """The rival behind an alternative's exponent, and the share of it that rests on that rival."""
-    own, own_error = _row(value, index), _row(error, index)
-    standing = _standing(own[None], own_error[None], value, error)[:, 0]
-    partner = jnp.argmin(jnp.where(jnp.arange(len(value)) == index, jnp.inf, standing))
-    lead, total = own - _row(value, partner), own_error + _row(error, partner)
-    z = lead / jnp.sqrt(total)
+def partners(value: Values, error: Values) -> Partner:
+    """Everyone's partner, from all pairs."""
+    standing = _standing(_halves(value[:, None], error[:, None], value, error))
+    return jax.vmap(_closest)(standing, jnp.arange(len(value)))
+
+
+def partners_after(known: Partner, value: Values, error: Values, moved: Int[Array, ""]) -> Partner:
+    """Everyone's partner after one alternative's estimates have moved, in time linear in k.
+
+    Only that alternative is compared with all rivals. Any other keeps a partner that has moved
+    away, though a third may now be closer.
+    """
+    halves = _halves(value, error, *take((value, error), moved))
+    standing = _standing(halves)
+    closer = (known.rival == moved) | (standing < known.standing)
+    own = _closest(_standing([-x for x in halves]), moved)
+    return put(select(closer, Partner(moved, standing), known), moved, own)
+
+
+def partners_part(
+    value: Values, error: Values, index: Int[Array, ""], partner: Int[Array, ""]
+) -> Float[Array, ""]:
+    """The share of an alternative's exponent that rests on its partner's observations."""
+    (own, own_error), (rival, rival_error) = (take((value, error), i) for i in (index, partner))
+    halves = jnp.stack(_halves(own, own_error, rival, rival_error))
     # In an exact tie the terms vanish, and the errors alone say whose observation is worth more.
-    weights = jnp.where((z > 0) | (z == jnp.max(z)), z**2 + jnp.finfo(z.dtype).eps, 0)
-    return partner, jnp.sum(weights * _row(error, partner) / total) / jnp.sum(weights)
+    counted = (halves > 0) | (halves == jnp.max(halves))
+    weights = jnp.where(counted, jnp.abs(halves) + jnp.finfo(halves.dtype).eps, 0)
+    return jnp.sum(weights * rival_error / (own_error + rival_error)) / jnp.sum(weights)
 
 
 def mocba_shares(

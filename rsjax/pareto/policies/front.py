@@ -3,15 +3,17 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from rsjax.numerics import random
+from rsjax.numerics.arrays import take
 from rsjax.numerics.small_matrices import diagonal
-from rsjax.pareto.model.dominance import exponents, mocba_shares, partner_of
+from rsjax.pareto.model import dominance
 from rsjax.selection.model.state import State
 from rsjax.selection.policies import pacing
 from rsjax.selection.policies.constrained import CriteriaPolicy, one_of_two
 from rsjax.selection.task import Task
+from rsjax.stats.models.families import Summary
 
 
 class FrontTopTwo(CriteriaPolicy):
@@ -27,6 +29,9 @@ class FrontTopTwo(CriteriaPolicy):
     `G_i`, and otherwise i is. The rule is rsjax's own, and it allocates as if an alternative's
     objectives were independent; the result's probabilities do not.
 
+    A step takes time linear in k: only the alternative just observed looks for a new partner among
+    all rivals, and each of the others takes it as partner if it has come closer than their own.
+
     Args:
         n0: The first stage, by default up to 6 each; see `ScorePolicy` for it, `n0_fraction`
             and `batch`.
@@ -36,12 +41,37 @@ class FrontTopTwo(CriteriaPolicy):
     _longest_first_stage: ClassVar[int] = 6  # Its second looks mend a poor start.
 
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
-        value, covariance = self.estimates(state)
-        counts = jnp.maximum(state.counts, 1).astype(task.dtype)
-        error = diagonal(covariance) / counts[:, None]
-        claims = pacing.claims(exponents(value, error), jnp.log(counts), state)
+        partners = state.memory.extra
+        attention = jnp.log(jnp.maximum(state.counts, 1).astype(task.dtype))
+        claims = pacing.claims(jnp.abs(partners.standing), attention, state)
         threat = random.argmax(claims, random.sibling(key))
-        return one_of_two(task, threat, *partner_of(value, error, threat), key)
+        partner = take(partners.rival, threat)
+        part = dominance.partners_part(*self._errors(state), threat, partner)
+        return one_of_two(task, threat, partner, part, key)
+
+    def start(self, task: Task, budget: Int[Array, ""], key: PRNGKeyArray) -> State:
+        zeros = jnp.zeros(task.size, task.dtype)
+        blank = dominance.Partner(zeros.astype(jnp.int32), zeros)
+        return _remembering(super().start(task, budget, key), blank)
+
+    def absorb(self, task: Task, state: State, action: Array, summary: Summary) -> State:
+        state = super().absorb(task, state, action, summary)
+        return _remembering(
+            state, dominance.partners_after(state.memory.extra, *self._errors(state), action)
+        )
+
+    def revise(self, task: Task, state: State) -> State:
+        state = super().revise(task, state)
+        return _remembering(state, dominance.partners(*self._errors(state)))
+
+    def _errors(self, state: State) -> tuple[Float[Array, "k c"], Float[Array, "k c"]]:
+        """The estimates and their squared standard errors."""
+        value, covariance = self.estimates(state)
+        return value, diagonal(covariance) / jnp.maximum(state.counts, 1)[:, None]
+
+
+def _remembering(state: State, partners: dominance.Partner) -> State:
+    return state._replace(memory=state.memory._replace(extra=partners))
 
 
 class MOCBA(CriteriaPolicy):
@@ -70,5 +100,7 @@ class MOCBA(CriteriaPolicy):
     def score(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
         value, covariance = self.estimates(state)
         variance = diagonal(covariance)
-        shares = mocba_shares(value, variance, jnp.maximum(state.counts, 1).astype(task.dtype))
+        shares = dominance.mocba_shares(
+            value, variance, jnp.maximum(state.counts, 1).astype(task.dtype)
+        )
         return shares * (state.spent + self.batch) - state.counts

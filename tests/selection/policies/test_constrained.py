@@ -151,7 +151,7 @@ def test_formulas_of_the_threats_and_shares():
 COUNTS = np.array([9, 5, 30, 4, 3, 6])
 
 
-def sampled(policy, problem, means, counts, budget, draws=1):
+def sampled(policy, problem, means, counts, budget, draws=1, extra=None):
     """Scores under fresh keys, when the estimates are `means` with the covariance COVARIANCE."""
 
     def scores(task):
@@ -161,7 +161,7 @@ def sampled(policy, problem, means, counts, budget, draws=1):
         state = state._replace(
             spent=jnp.int32(counts.sum()),
             summaries=state.summaries._replace(moments=moments),
-            memory=state.memory._replace(value=jnp.asarray(means), covariance=covariance),
+            memory=type(state.memory)(jnp.asarray(means), covariance, extra),
         )
         keys = jax.random.split(jax.random.key(0), draws)
         return jax.vmap(lambda key: policy.score(task, state, key))(keys)
