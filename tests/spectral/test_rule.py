@@ -77,6 +77,7 @@ def test_only_the_weighted_index_is_consistent(rule, values):
         assert_near(pcs(MISLEADING, Equal(rule=rule), 3 * samples, 256), exact)
 
 
+@pytest.mark.slow
 def test_the_default_strength_uses_a_good_graph_in_any_units_and_outgrows_a_bad_one():
     def problem(scale):
         return rs.Selection(dist.Normal(scale * np.eye(5)[0], 4 * scale), known=("scale",))

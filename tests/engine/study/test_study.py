@@ -128,6 +128,7 @@ def test_each_observation_has_its_own_reproducible_stream():
     np.testing.assert_array_equal(*draws(0, common_random_numbers=True))
 
 
+@pytest.mark.slow
 def test_a_utility_that_closes_over_numpy_data_survives_the_change_of_precision():
     weights = np.array([1.0, -2.0])
     problem = rs.Selection(

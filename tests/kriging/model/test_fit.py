@@ -38,6 +38,7 @@ def test_a_large_fit_reaches_the_likelihood_of_scikit_learn():
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(1e9, 1), (0, 1e9), (0, 1e-9)])
+@pytest.mark.slow
 def test_units_do_not_matter(shift, scale):
     plain, moved = fit(X, Y), fit(shift + scale * X, shift + scale * Y)
     np.testing.assert_allclose(
@@ -74,9 +75,8 @@ def test_the_noise_surface_beats_variances_from_few_replications():
     assert errors[1] < errors[0] / 3
 
 
-@pytest.mark.parametrize(
-    "replications", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 5, 20))]
-)
+@pytest.mark.parametrize("replications", [1, 2, 5, 20])
+@pytest.mark.slow
 def test_intervals_cover_under_uneven_noise(replications):
     rng, x = np.random.default_rng(replications), np.repeat(np.linspace(0, 1, 30), replications)
     truth, shares = np.cos(5 * NEW), []
@@ -90,6 +90,7 @@ def test_intervals_cover_under_uneven_noise(replications):
     assert np.all(np.abs(np.mean(shares, axis=0) - 0.95) < np.clip(4 * stderr, 0.03, 0.08))
 
 
+@pytest.mark.slow
 def test_few_points_leave_doubt_that_covariance_and_draws_share():
     assert fit([0.5], [2.0]).predict(0.9)[1] > 1
     assert fit([0.2, 0.5], [2.0, 2.0]).predict(0.9)[1] > 0.1

@@ -128,6 +128,7 @@ def test_the_two_rules_can_select_differently():
     assert chosen == [0, 1]
 
 
+@pytest.mark.slow
 def test_576_alternatives_with_11_attributes():
     truth = np.random.default_rng(0).integers(1, 16, (576, 11))
     weights, probs = np.arange(1, 12) / 66 / 15, np.array([1, 2, 3, 4, 3, 2, 1]) / 16

@@ -35,6 +35,7 @@ def test_formulas_of_the_test():
     assert found.progress[1] == pytest.approx(1.1**2 / (2 * 0.05 * 2) / bar)
 
 
+@pytest.mark.slow
 def test_it_holds_in_the_least_favourable_configuration_and_says_what_is_missing():
     subject, policy = simulated(SLIPPAGE, np.linspace(1, 3, 10)), Certify(1.0, 0.1)
     whole = rs.replicate(subject, policy, replications=512, key=0)
@@ -134,6 +135,7 @@ def run_until(stop, key, budget=5000):
     return rs.run(rs.Selection(source), budget=budget, key=key, stop=stop)
 
 
+@pytest.mark.slow
 def test_the_test_stops_any_policy():
     whole, short = run_until(Certify(1.0), 0), run_until(Certify(1.0), 0, budget=120)
     assert whole.guaranteed and whole.samples < 5000 and whole.counts.min() >= 30

@@ -120,6 +120,7 @@ def run(means=SLIPPAGE, sd=1.0, skewed=0.0, budget=20_000):
     return rs.run(problem, policy, budget=budget, key=0, trace=True)
 
 
+@pytest.mark.slow
 def test_the_estimates_are_those_of_the_trace_far_from_zero():
     result = run(SLIPPAGE + 1e4)
     actions, y = (np.asarray(row)[: result.samples] for row in result.trace)

@@ -64,6 +64,7 @@ def test_the_last_observation_brings_every_fit_up_to_date():
         np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_sharing_fades_where_the_tails_differ():
     subject = problem("reversed")
     assert np.argmin(subject.utilities) == 1
