@@ -61,7 +61,8 @@ def main():
         LANE_STEPS.clear()
         used = run(watched, None)[1]
         plain = 256 * used.reshape(-1, 256).max(axis=1).sum() / used.sum()
-        slow, fast = (min(run(case, size)[0] for _ in range(3)) for size in (256, None))
+        # In turns, so that a slow spell of the machine favours neither.
+        slow, fast = np.min([[run(case, size)[0] for size in (256, None)] for _ in range(9)], 0)
         print(
             f"| {name} | {plain:.2f} | {sum(LANE_STEPS) / used.sum():.2f} | {slow / fast:.2f} |",
             flush=True,
