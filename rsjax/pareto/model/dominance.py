@@ -70,13 +70,6 @@ def _standing(halves: list[Array]) -> Array:
     return sum(jnp.maximum(x, 0) for x in halves) + jnp.minimum(best, 0)
 
 
-def exponents(value: Values, error: Values) -> Float[Array, " k"]:
-    """Minus the log chance that each alternative is misplaced, when `error` holds the variances."""
-    # Rivals go on the first axis, which XLA reduces fastest.
-    standing = _standing(_halves(value, error, value[:, None], error[:, None]))
-    return jnp.abs(jnp.min(jnp.where(jnp.eye(len(value), dtype=bool), jnp.inf, standing), axis=0))
-
-
 def _closest(standing: Float[Array, " k"], index: Int[Array, ""]) -> Partner:
     numbers = jnp.arange(len(standing), dtype=jnp.int32)
     standing = computed_once(jnp.where(numbers == index, jnp.inf, standing))
@@ -89,6 +82,11 @@ def partners(value: Values, error: Values) -> Partner:
     """Everyone's partner, from all pairs."""
     standing = _standing(_halves(value[:, None], error[:, None], value, error))
     return jax.vmap(_closest)(standing, jnp.arange(len(value)))
+
+
+def exponents(value: Values, error: Values) -> Float[Array, " k"]:
+    """Minus the log chance that each alternative is misplaced, when `error` holds the variances."""
+    return jnp.abs(partners(value, error).standing)
 
 
 def partners_after(known: Partner, value: Values, error: Values, moved: Int[Array, ""]) -> Partner:

@@ -25,7 +25,7 @@ class FrontTopTwo(CriteriaPolicy):
         G_i = sum of max(z_m, 0)^2 / 2 on the front, and min of z_m^2 / 2 off it.
 
     With R of the T observations left, the least `(1 + 4 n_i / R) G_i + (0.3 + 0.7 R / T) log n_i`
-    is chosen, as in `PacedTopTwo`. Its partner is sampled with the chance that is its part of
+    is chosen, as in `FeasibleTopTwo`. Its partner is sampled with the chance that is its part of
     `G_i`, and otherwise i is. The rule is rsjax's own, and it allocates as if an alternative's
     objectives were independent; the result's probabilities do not.
 
