@@ -100,7 +100,8 @@ class Kernels:
         size, combine = x.shape[axis], RUNNING[name]
         if size <= UNROLLED:  # Each entry by itself, which is one kernel and no loop.
             parts = lax.split(self.stored(x), [1] * size, axis)[:: -1 if reverse else 1]
-            place, found = lax.broadcasted_iota(jnp.int32, x.shape, axis), parts[0]
+            # The masks are constants. From an iota, XLA would compile a kernel for each.
+            place, found = np.arange(size).reshape(-1, *[1] * (x.ndim - axis - 1)), parts[0]
             for number, part in enumerate(parts[1:], 1):
                 reached = place < size - number if reverse else place >= number
                 found = jnp.where(reached, combine(found, part), found)
