@@ -324,3 +324,13 @@ def test_a_runs_intervals_cover_a_median_of_whole_numbers():
     low, high = rs.replicate(problem, budget=200, replications=count, key=0).results.interval()
     covered = np.mean((low <= centres.round()) & (centres.round() <= high))
     assert covered > 0.95 - 4 * (0.05 * 0.95 / count) ** 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.long_running
+def test_of_two_equal_long_tails_one_seems_surely_best_as_often_as_chance_allows():
+    outputs, model = dist.LogNormal(np.zeros(2), 1.0), rs.Empirical(shared_tails=False)
+    subject = rs.Selection(outputs, RISK, minimize=True, family=model)
+    reps = rs.replicate(subject, rs.selection.Equal(), budget=400, replications=1024, key=0)
+    sure = np.mean(reps.results.prob_best.max(axis=1) > 0.95)
+    assert sure == pytest.approx(0.1, abs=4 * (0.1 * 0.9 / 1024) ** 0.5)

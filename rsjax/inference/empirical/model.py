@@ -342,12 +342,8 @@ class Empirical(Model):
         count = jnp.broadcast_to(data.counts[:, None], fits.value.shape).astype(task.dtype)
         n, variance = jnp.maximum(count, 1), diagonal(fits.covariance) + shared * fits.shared
         lean = fits.skewness * self._leans / jnp.sqrt(n)
-        # The lean accounts for the part of a variance's error that moves with the estimate.
-        rest = jnp.maximum(
-            1 / jnp.maximum(fits.freedom, 1) - lean**2 / 2, 1 / jnp.maximum(n - 1, 1)
-        )
         is_rate = self._is_rate(task, data, jnp.arange(task.size)) if self.layout.averages else None
-        return Marginals(fits.value, jnp.sqrt(variance / n), lean, 1 / rest, count, is_rate)
+        return Marginals(fits.value, jnp.sqrt(variance / n), lean, fits.freedom, count, is_rate)
 
     def _criteria_at(self, task: Estimand, index: Array) -> Callable[[Array], Array]:
         return lambda unknowns: task.signs * task.utilities_of(index)({UNKNOWNS: unknowns})
