@@ -28,6 +28,7 @@ class Marginals(NamedTuple):
     Attributes:
         freedom: The degrees of freedom of t; None if every variance is known.
         is_rate: Which unknowns have been the mean of zeros and ones; None if none can be.
+        stretch: A further lean, which lengthens its own side and leaves the other as it is.
     """
 
     value: Float[Array, "*shape"]
@@ -36,6 +37,7 @@ class Marginals(NamedTuple):
     freedom: Float[Array, "*shape"] | None
     count: Float[Array, "*shape"]  # type: ignore[assignment]
     is_rate: Bool[Array, "*shape"] | None
+    stretch: Float[Array, "*shape"] | None = None
 
     @property
     def _beta(self) -> BetaProbability:
@@ -44,6 +46,14 @@ class Marginals(NamedTuple):
 
     def _either(self, if_rate: Callable[[], Array], otherwise: Array) -> Array:
         return otherwise if self.is_rate is None else jnp.where(self.is_rate, if_rate(), otherwise)
+
+    def _lean_towards(self, side: Array) -> Array:
+        if self.stretch is None:
+            return self.lean
+        return self.lean + jnp.where(side * self.stretch > 0, self.stretch, 0)
+
+    def _at(self, t: Array) -> Array:
+        return self.value + self.stderr * leaning(t, self._lean_towards(t))
 
     @property
     def centre(self) -> Float[Array, "*shape"]:
@@ -59,7 +69,7 @@ class Marginals(NamedTuple):
     def cdf(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The chance of lying below `x`, where there is any error."""
         distance = (x - self.value) / self.stderr
-        t = distance * jax.lax.rsqrt(jnp.maximum(1 + self.lean * distance, 0))
+        t = distance * jax.lax.rsqrt(jnp.maximum(1 + self._lean_towards(distance) * distance, 0))
         chance = jax.lax.erfc(-t * 0.5**0.5) / 2
         if self.freedom is not None:
             freedom = jnp.minimum(self.freedom, _MOST_FREEDOM)
@@ -75,10 +85,10 @@ class Marginals(NamedTuple):
     def quantile_function(self) -> Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]:
         """The unknowns at the quantiles of standard normal deviates, from a table of each."""
         if self.freedom is None and self.is_rate is None:
-            return lambda z: self.value + self.stderr * leaning(z, self.lean)
+            return self._at
         nodes = np.clip(_MOST_VALUES // self.value.size, _FEWEST_NODES, _MOST_NODES)
-        stretch = np.linspace(-1, 1, nodes) * np.arcsinh(_REACH / 3)
-        grid, widths = (jnp.asarray(f(stretch), self.value.dtype) for f in (np.sinh, np.cosh))
+        steps = np.linspace(-1, 1, nodes) * np.arcsinh(_REACH / 3)
+        grid, widths = (jnp.asarray(f(steps), self.value.dtype) for f in (np.sinh, np.cosh))
         freedom = jnp.clip(jnp.inf if self.freedom is None else self.freedom, 1, _MOST_FREEDOM**2)
         # The table is of arcsinh t, which a normal keeps within 2.6, in these units.
         unit = jnp.minimum(2.6 / _REACH + 1 / freedom, 1) + 0 * self.value
@@ -95,7 +105,7 @@ class Marginals(NamedTuple):
 
         def at(z: Array) -> Array:
             x = jnp.vectorize(jnp.interp, signature="(),(n),(n)->()")(z, scores, 3 * grid)
-            student = self.value + self.stderr * leaning(jnp.sinh(unit * x), self.lean)
+            student = self._at(jnp.sinh(unit * x))
             return self._either(lambda: self._beta.at(x[None])["probs"], student)
 
         return at

@@ -224,6 +224,19 @@ def test_a_tail_and_a_constraint_have_the_errors_of_their_closed_forms():
 
 
 @pytest.mark.slow
+def test_an_interval_follows_a_steep_response_to_its_input():
+    def steep(key, _, inputs):
+        return inputs["a"].sample(key, (40,)).mean() ** 5
+
+    source = rs.JaxSimulator(steep, 1, inputs={"a": rs.Fitted(dist.Exponential, A)})
+    result = rs.run(rs.Selection(source), EQUAL, budget=2000, key=0)
+    exact = float(result.utilities[0]) * (40 / stats.gamma(40).ppf([0.975, 0.025])) ** 5
+    (low,), (high,) = result.interval()
+    assert result.utilities + 2 * result.stderr < exact[1] / 2
+    assert low < exact[0] and high == pytest.approx(exact[1], rel=0.2)
+
+
+@pytest.mark.slow
 def test_certify_gives_up_only_when_the_data_cannot_decide():
     def simulate(key, design, inputs):
         return design[0] * inputs["a"].sample(key) + design[1] + inputs["b"].sample(key)

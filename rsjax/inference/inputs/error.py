@@ -33,6 +33,7 @@ class InputError(NamedTuple):
         variance: Each input's part of each variance, by its name.
         loadings: The objective's gradients, less their noise.
         lean: The skewness of each whole error, as `Marginals` takes it.
+        stretch: What the utility's curvature adds to that, on one side.
     """
 
     runs: Evidence
@@ -40,6 +41,7 @@ class InputError(NamedTuple):
     variance: dict[str, Float[Array, "k c"]]
     loadings: Float[Array, "k p"]
     lean: Float[Array, "k c"]
+    stretch: Float[Array, "k c"]
 
 
 def with_inputs(
@@ -80,21 +82,22 @@ def with_inputs(
         ]
     )
     evidence = runs._replace(error=error, freedom=jnp.maximum(freedom, 1), root=root[::width])
-    # A bend b moves both ends of an interval by b z**2 / 2 of the inputs' error, as a lean does.
-    lean = jnp.sum(shares**1.5 * lean, axis=-1) + jnp.sum(shares, axis=-1) ** 1.5 * measured.bend
+    # A bend b moves an interval's end by b z**2 / 2 of the inputs' error, as a lean does. It is
+    # noisy, and measured only near the fit, so is not trusted to shorten the other end.
+    leans = jnp.sum(shares**1.5 * lean, axis=-1), jnp.sum(shares, axis=-1) ** 1.5 * measured.bend
     named = {name: variance[..., number] for number, name in enumerate(task.inputs.names)}
     rows = root.reshape(size, width, -1)
     within = None if within is None else correlation_of(dot(rows, rows.swapaxes(1, 2)))
-    return evidence, root, within, InputError(runs, measured, named, loadings[:, 0], lean)
+    return evidence, root, within, InputError(runs, measured, named, loadings[:, 0], *leans)
 
 
 def marginal(task: Estimand, whole: Evidence, found: InputError, number: int) -> Affine:
     """One criterion's posterior: Student's t, which leans as the data's influences do."""
-    centre, error, freedom, lean = (
-        x[:, number] for x in (whole.centre, whole.error, whole.freedom, found.lean)
+    centre, error, freedom, lean, stretch = (
+        x[:, number] for x in (whole.centre, whole.error, whole.freedom, found.lean, found.stretch)
     )
     stderr = jnp.sqrt(jnp.where(error < jnp.inf, error, 0))
-    signed = Marginals(centre, stderr, lean, freedom, 0 * stderr, None)
+    signed = Marginals(centre, stderr, lean, freedom, 0 * stderr, None, stretch)
     return Affine(signed, 0 * stderr, task.signs[number] + 0 * stderr)
 
 

@@ -28,8 +28,6 @@ from rsjax.stats.sketch import Points
 # A share below a cut, or an average of a user's function, may jump as an output moves.
 _CONTINUOUS = frozenset({"mean", "variance", "icdf", "tail_mean", "cumulant"})
 _UNRANKED = frozenset({"mean", "variance", "cumulant", "cdf", "expect"})
-# With more, the parabola turns back within two standard errors, and cannot describe an interval.
-_MOST_BEND = 0.5
 
 
 class Gradients(NamedTuple):
@@ -106,24 +104,21 @@ def _of_one(
 
         stderr = safe_sqrt(jnp.sum(value[number] ** 2 / sizes))
         score = dot(report.scores, value[number] / sizes) / stderr
-        return _curvature(at, psi[number], score, used / n, n) / stderr
+        found, variance = _curvature(at, psi[number], score, used / n, n)
+        # Its posterior mean if it is of order 1, at which the slope doubles in a standard error.
+        return found * stderr / (stderr**2 + variance)
 
     bends = jnp.stack([bend(number) for number in range(len(value))])
-    return (
-        value,
-        noise,
-        jnp.nan_to_num(bends, posinf=0, neginf=0).clip(-_MOST_BEND, _MOST_BEND),
-        draws,
-    )
+    return value, noise, jnp.nan_to_num(bends, posinf=0, neginf=0), draws
 
 
 def _curvature(
     at: Callable[[Array], Array], psi: Array, score: Array, shares: Array, count: Array
-) -> Float[Array, ""]:
-    """A criterion's second derivative along the direction that has this score.
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """A criterion's second derivative along the direction that has this score, and its variance.
 
     The runs are reweighted by `exp(t score)`, half a deviation each way, which keeps four fifths of
-    their worth. What is linear in the score is taken out, and the rest is shrunk by its noise.
+    their worth. What is linear in the score is taken out.
     """
     score -= jnp.sum(shares * score)
     variance = jnp.sum(shares * score**2)
@@ -135,9 +130,8 @@ def _curvature(
         return at(weights) - slope * jnp.sum(weights * score)
 
     low, middle, high = jax.vmap(rest)(step * jnp.arange(-1, 2))
-    found = (low - 2 * middle + high) / step**2
     noise = jnp.sum(shares * ((psi - slope * score) * (score**2 - variance)) ** 2) / count
-    return found * jnp.maximum(1 - noise / found**2, 0)
+    return (low - 2 * middle + high) / step**2, noise
 
 
 def _by_scores(
