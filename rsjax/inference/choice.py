@@ -16,10 +16,11 @@ from rsjax.inference.estimand import Estimand
 from rsjax.inference.inputs.layout import MOST_ESTIMATES, Inputs
 from rsjax.inference.model import Model
 from rsjax.inference.pairing import can_be_paired
-from rsjax.inference.parametric.closed_forms import CLOSED_FORMS, SampleMean
+from rsjax.inference.parametric.closed_forms import CLOSED_FORMS
 from rsjax.inference.parametric.correlated import CorrelatedNormal
 from rsjax.inference.parametric.families import Family
 from rsjax.inference.parametric.likelihood import family_for
+from rsjax.inference.parametric.sample_mean import SampleMean
 from rsjax.inference.priors import Given, JointPrior, Prior, as_prior
 from rsjax.inference.series.model import Series
 from rsjax.numerics.arrays import as_floats, cast_floats, changed, is_traced, one_each

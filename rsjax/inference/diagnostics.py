@@ -12,12 +12,11 @@ from rsjax.inference import misfit
 from rsjax.inference.chances import JointPosterior
 from rsjax.inference.constants import is_unvarying, runs_to_trust
 from rsjax.inference.empirical.model import Empirical
-from rsjax.inference.estimand import LEAST_IN_TAIL, Estimand
+from rsjax.inference.estimand import COCHRAN, LEAST_IN_TAIL, Estimand
 from rsjax.inference.inputs.error import undrawn
 from rsjax.numerics.tracing.compiling import Compiled
 
 _RARE_EVENTS = 3  # The rule of three: so few are what chance alone could hide.
-_COCHRAN = 25  # A mean is near normal once n is above this times the squared skewness.
 
 
 class Subject(NamedTuple):
@@ -223,4 +222,4 @@ def _skewed_means(posterior: JointPosterior, decisive: np.ndarray, subject: Subj
         f"The outputs are skewed, most clearly those of {subject.labels[worst]}, with a skewness "
         f"of about {skewness:.1f}, so they do not look Normal, and {claim}. Let each observation "
         "average several runs, name a family= that fits, or use rs.selection.Certify."
-    ] * bool(fewest < _COCHRAN * skewness**2)
+    ] * bool(fewest < COCHRAN * skewness**2)

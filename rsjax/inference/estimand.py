@@ -28,6 +28,8 @@ Index = int | Int[Array, ""]
 
 LEAST_IN_TAIL = 10
 """The usual count of events above which a normal approximation is trusted."""
+COCHRAN = 25
+"""By Cochran's rule, a mean is near normal once n is above this times the squared skewness."""
 _MOST_WATCHED, _WATCHED_OF_MANY = 1024, 128
 
 

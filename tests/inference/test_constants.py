@@ -1,5 +1,7 @@
 """Equal first outputs, and gradients that are NaN or falsely zero."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +29,26 @@ def test_a_few_equal_outputs_stop_nothing_but_many_do(constant, stop):
     assert not study.done  # One run in 20 would still be missed more than 5% of the time.
     study.tell("uninsured", [constant] * 3)
     assert study.done and not study.result().cautions()
+
+
+@pytest.mark.filterwarnings("ignore::rsjax.ReliabilityWarning")
+@pytest.mark.parametrize(("usual", "unit"), [(0.0, 1.0), (40.0, -0.5)])
+def test_a_mean_of_rare_payoffs_is_cautioned_and_ordinary_ones_are_not(usual, unit):
+    def cautions(runs):
+        study = rs.Study(rs.Selection(rs.External(["a", "b"])), budget=runs.size, key=0)
+        study.tell("a", runs[0])
+        study.tell("b", runs[1])
+        found = rs.analyze(dict(zip("ab", runs, strict=True)), layout="wide").cautions()
+        assert study.result().cautions() == found
+        return found
+
+    rng = np.random.default_rng(0)
+    amounts, paid = rng.exponential(9, (2, 100)), rng.permutation(100) < [[50], [4]]
+    (caution,) = cautions(usual + unit * amounts * paid)
+    least = float(re.search(r"alternative b turns on .* at least (\d+\.\d)", caution)[1])
+    assert 0.7 < least / stats.skew((amounts * paid)[1]) <= 1
+    for ordinary in (amounts, rng.normal(size=(2, 100)), 1.0 * paid):
+        assert not cautions(ordinary)
 
 
 @pytest.mark.filterwarnings("ignore::rsjax.ReliabilityWarning")

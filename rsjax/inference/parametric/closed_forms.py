@@ -5,20 +5,17 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import xlog1py, xlogy
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from rsjax.inference import posteriors
-from rsjax.inference.data import Data, Rows, Summary
+from rsjax.inference.data import Data, Summary
 from rsjax.inference.estimand import Estimand
-from rsjax.inference.marginals import Marginals, is_binary
-from rsjax.inference.model import Index
+from rsjax.inference.marginals import Marginals
 from rsjax.inference.parametric.families import Family
 from rsjax.inference.posteriors import Laplace, Posterior
-from rsjax.inference.records import still_binary
 from rsjax.numerics.stirling import digamma_gap
 from rsjax.stats.distributions import Parameters
 from rsjax.stats.moments import Moments
@@ -85,29 +82,6 @@ class NormalFamily(Family):
         if "scale" in known:
             return -squared / 2
         return -count / 2 * jnp.log1p(squared / jnp.maximum(count - 1, 1))
-
-
-class SampleMean(NormalFamily):
-    """The default for a plain mean: Student's t, or a rate while every output is 0 or 1."""
-
-    def start(self, task: Estimand) -> Bool[Array, " quantities"]:
-        return jnp.ones(task.quantities, bool)
-
-    def observe(self, task: Estimand, memory: Array, index: Index, y: Array) -> Array:
-        return still_binary(task, memory, index, is_binary(y))
-
-    def observe_block(
-        self, task: Estimand, memory: Array, indices: Array, y: Array, size: Index
-    ) -> Array:
-        return memory & jnp.all(is_binary(y) | (jnp.arange(len(y)) >= size))
-
-    def is_rate(self, task: Estimand, data: Data, index: Array) -> Array | None:
-        # A policy that keeps the summaries by itself has not looked.
-        return None if data.memory is None else data.memory[index % task.quantities]
-
-    def fit(self, task: Estimand, rows: Rows) -> Data | None:
-        data = super().fit(task, rows)
-        return data and data._replace(memory=np.all(is_binary(rows.values), axis=0))
 
 
 def _mean_marginals(
