@@ -11,7 +11,7 @@ from rsjax.inference.data import Summary
 from rsjax.numerics import random
 from rsjax.numerics.arrays import finite, put
 from rsjax.numerics.small_matrices import diagonal
-from rsjax.ranking.policy import ScorePolicy
+from rsjax.ranking.score_policy import ScorePolicy
 from rsjax.ranking.state import State
 from rsjax.ranking.task import Task
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from rsjax.numerics.lazy import on_demand
 
 if TYPE_CHECKING:
-    from rsjax.ranking.policy import PlugIn, ScorePolicy, SelectionPolicy
+    from rsjax.ranking.policy import PlugIn, SelectionPolicy
+    from rsjax.ranking.score_policy import ScorePolicy
     from rsjax.ranking.state import State
     from rsjax.ranking.static import Equal, Static
     from rsjax.ranking.task import Task

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from rsjax.inference.data import Summary
-from rsjax.ranking.policy import ScorePolicy
 from rsjax.ranking.ratios import (
     closeness,
     normalised,
@@ -15,6 +14,7 @@ from rsjax.ranking.ratios import (
     sole_leader,
     subset_ratios,
 )
+from rsjax.ranking.score_policy import ScorePolicy
 from rsjax.ranking.state import State
 from rsjax.ranking.task import Task
 

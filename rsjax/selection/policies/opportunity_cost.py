@@ -13,8 +13,8 @@ from rsjax.inference.rates import rate_for
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_count
 from rsjax.numerics.normal import log_loss, log_pdf, log_student_partial_mean
-from rsjax.ranking.policy import ScorePolicy
 from rsjax.ranking.ratios import random_leader
+from rsjax.ranking.score_policy import ScorePolicy
 from rsjax.ranking.state import State
 from rsjax.ranking.task import Task
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from rsjax.inference.pairing import unrun_share
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_positive
-from rsjax.ranking.policy import ScorePolicy
+from rsjax.ranking.score_policy import ScorePolicy
 from rsjax.ranking.state import State
 from rsjax.ranking.task import Task
 

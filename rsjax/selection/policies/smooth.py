@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from rsjax.numerics.arrays import as_floats, lead
-from rsjax.ranking.policy import ScorePolicy
+from rsjax.ranking.score_policy import ScorePolicy
 from rsjax.ranking.state import State
 from rsjax.ranking.task import Task
 

@@ -12,7 +12,7 @@ from rsjax.engine.protocols import Problem
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_positive, as_size, cast_floats
 from rsjax.numerics.tracing.promotion import standard_promotion
-from rsjax.ranking.policy import ScorePolicy
+from rsjax.ranking.score_policy import ScorePolicy
 from rsjax.ranking.state import State
 from rsjax.ranking.static import Static
 from rsjax.ranking.task import Task

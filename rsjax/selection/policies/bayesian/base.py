@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from rsjax.inference.choice import with_prior
 from rsjax.inference.priors import JointPrior, Prior, as_prior
-from rsjax.ranking.policy import ScorePolicy
+from rsjax.ranking.score_policy import ScorePolicy
 from rsjax.ranking.task import Task
 
 

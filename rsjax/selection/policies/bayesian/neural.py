@@ -18,7 +18,7 @@ from rsjax.numerics import random
 from rsjax.numerics.arrays import as_count, as_size, lead
 from rsjax.numerics.linalg import dot
 from rsjax.numerics.normal import log_loss
-from rsjax.ranking.policy import ScorePolicy
+from rsjax.ranking.score_policy import ScorePolicy
 from rsjax.ranking.state import State
 from rsjax.ranking.task import Task
 
