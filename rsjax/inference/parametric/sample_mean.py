@@ -52,7 +52,7 @@ class SampleMean(NormalFamily):
         squared = skewness**2 * (counts != task.most_runs)
         # A normal sample's skewness has a variance of at most 6 / n; this asks for four errors.
         doubted = (counts < COCHRAN * squared) & (counts * squared > 4**2 * 6)
-        worst = np.argmax(doubted * squared / np.maximum(counts, 1))
+        worst = int(np.argmax(doubted * squared / np.maximum(counts, 1)))
         return [
             f"The mean of {labels[worst]} turns on a few of its {counts[worst]:,} outputs, whose "
             f"skewness is at least {skewness[worst]:.1f}, so intervals and chances may be too "
