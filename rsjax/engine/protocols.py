@@ -85,7 +85,9 @@ class Result(Tabular, eqx.Module):
         return None
 
     def _is_table(self) -> bool:
-        return not is_traced(self) and np.ndim(self.samples) == 0 and bool(self.ok)
+        if is_traced(self) or np.ndim(self.samples):
+            return False
+        return int(self.status) == Status.OK.value  # On the host, where `ok` would compile.
 
     def to_pandas(self) -> Any:
         if np.ndim(self.samples) != 0:

@@ -1,5 +1,6 @@
 """Every reason to doubt a finished result, with its remedy. They are worked out on the host."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -40,6 +41,8 @@ def cautions(
 ) -> list[str]:
     """The cautions of one result, whose decision rests on the errors of the `decisive`."""
     task, data = posterior.task, posterior.data
+    # Arithmetic on JAX's arrays would compile a program for each operation.
+    posterior = dataclasses.replace(posterior, evidence=jax.device_get(posterior.evidence))
     if task.most_runs:  # One that has had every case is known exactly.
         decisive = decisive & ~np.asarray(posterior.complete)
     return [
@@ -130,7 +133,7 @@ def _equal_differences(
     posterior: JointPosterior, decisive: np.ndarray, subject: Subject
 ) -> list[str]:
     """The same doubt as `_unvarying`'s, of the differences between paired runs."""
-    found = jax.device_get(posterior.evidence)
+    found = posterior.evidence
     if posterior.pairing is None or not decisive.any():
         return []
     one, error = int(np.argmax(decisive)), found.error[:, 0]
@@ -149,7 +152,7 @@ def _tail(task: Estimand) -> float | None:
     """The least chance beyond a level, from the array that follows the level under `jit`."""
     model = task.family
     named = isinstance(model, Empirical) and any(usage.reads_ranks for usage in task.surveys)
-    return float(np.min(model.beyond)) if named else None  # type: ignore[attr-defined]
+    return float(np.asarray(model.beyond).min()) if named else None  # type: ignore[attr-defined]
 
 
 def _too_few(counts: np.ndarray, tail: float) -> np.ndarray:

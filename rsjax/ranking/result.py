@@ -26,7 +26,7 @@ from rsjax.ranking.task import Task
 
 _DRAWS, _DRAWS_WHEN_STACKED = 16384, 1024
 _USUAL_LEVEL = 0.95
-_FEW = 256
+_FEW, _HANDFUL = 256, 32
 _ADJUSTMENTS = {
     "smoothing": "Quantiles are smoothed over nearby ranks.",
     "shared_tails": "Tails borrow their shape from the other alternatives.",
@@ -149,7 +149,11 @@ class ModelledResult(Result):
     def _interval_ends(self, level: ArrayLike) -> Float[Array, "2 k c"]:
         if self._ends is not None and np.all(level == _USUAL_LEVEL):
             return self._ends
-        return self._from_posterior(_interval, as_fraction(level, "level"))
+        task = (
+            self._posterior.task
+        )  # Most families take thousands of draws, each perhaps an integral.
+        slight = not task.assumes_family or (task.is_normal_mean and not task.others)
+        return self._from_posterior(_interval, as_fraction(level, "level"), slight=slight)
 
     def _drawn_once(self, function: Callable[..., Array], own: PyTree = None) -> Array:
         """`_from_posterior`, kept once it is read. What is kept is no part of the pytree."""
@@ -160,16 +164,21 @@ class ModelledResult(Result):
         return found
 
     def _from_posterior(
-        self, function: Callable[..., Array], argument: PyTree = None, own: PyTree = None
+        self,
+        function: Callable[..., Array],
+        argument: PyTree = None,
+        own: PyTree = None,
+        slight: bool = False,
     ) -> Array:
         """`function(posterior, own, argument, draws)`, for each replication if they are stacked."""
         stacked, posterior = self.counts.shape[:-1], self._posterior
         draws = _DRAWS_WHEN_STACKED if read_at_a_glance() or stacked else _DRAWS
+        over_stack = functools.partial(_over_stack, function, posterior, own, argument, stacked)
         if is_traced(self):
-            return _over_stack(function, posterior, own, argument, stacked, draws)
+            return over_stack(draws)
         with jax.enable_x64(posterior.evidence.value.dtype == np.float64):
             brief = not stacked and len(self.counts) <= _FEW
-            answer = _over_stack(function, posterior, own, argument, stacked, draws, brief=brief)
+            answer = over_stack(draws, brief=brief, slight=slight and len(self.counts) <= _HANDFUL)
         return answer if is_traced(answer) else cast(Array, np.asarray(answer)[()])
 
 

@@ -101,7 +101,9 @@ class SelectionResult(ModelledResult):
         One is ruled out when another is better, or a constraint is violated, by more standard
         errors than a Bonferroni bound allows. With `top=m`, m others must be better.
         """
-        return self._from_posterior(_contenders, as_fraction(level, "level"), self.best)
+        return self._from_posterior(
+            _contenders, as_fraction(level, "level"), self.best, slight=True
+        )
 
     def versus(self, baseline: str | int, level: ArrayLike = 0.95) -> Gains:
         """Each utility minus a baseline's, with intervals that all hold together with this chance.
@@ -210,7 +212,10 @@ class SelectionResult(ModelledResult):
 
     def columns(self) -> Mapping[str, Any]:
         low, high = self.interval()
-        series = {"warm_up": self.warm_up, "effective": np.round(self.effective_counts).astype(int)}
+        series = {
+            "warm_up": self.warm_up,
+            "effective": np.asarray(self.effective_counts).round().astype(int),
+        }
         columns = {
             "alternative": self.labels(len(self.counts)),
             "count": self.counts,

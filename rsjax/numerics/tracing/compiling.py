@@ -25,7 +25,11 @@ _FOR_LANES: Options = {
     # That library's calls cost more than a short reduction does, and stop fusion around it.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-_FOR_BRIEF_WORK: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_FOR_BRIEF_WORK: Options = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # XLA compiles in 32 parts, however few cores can take them, and each has a fixed cost.
+    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
+}
 _LEVEL = "xla_backend_optimization_level"
 # It is nearly twice as quick, where XLA still has it. It vectorises less, which one run can spare.
 _OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}
@@ -48,7 +52,7 @@ def options_for_lanes() -> Options | None:
 
 
 @functools.cache
-def options_for_brief_work() -> Options | None:
+def options_for_brief_work(level: int = 1) -> Options | None:
     """Options for a program that takes far longer to compile than to run.
 
     A level of optimisation that the process has chosen by then is left as it is.
@@ -57,7 +61,7 @@ def options_for_brief_work() -> Options | None:
         return None
     is_chosen = _LEVEL in os.environ.get("XLA_FLAGS", "")
     is_chosen |= jax.config.values.get("jax_disable_most_optimizations", False)
-    options = _FOR_BRIEF_WORK if is_chosen else _FOR_BRIEF_WORK | {_LEVEL: 1}
+    options = _FOR_BRIEF_WORK if is_chosen else _FOR_BRIEF_WORK | {_LEVEL: level}
     return next(filter(_probe, (options | _OLDER_GENERATOR, options)), None)
 
 
@@ -69,15 +73,19 @@ def is_outermost() -> bool:
 
 
 class Compiled(Generic[Output]):
-    """`eqx.filter_jit`, which compiles sooner when its caller says that the work is `brief`."""
+    """`eqx.filter_jit`, which compiles sooner when its caller says that the work is `brief`.
+
+    If it is also `slight`, a few thousand operations, the code is not optimised at all.
+    """
 
     def __init__(self, function: Callable[..., Output]) -> None:
-        self._function, self._usual = function, eqx.filter_jit(function)
+        @functools.cache
+        def quick(level: int) -> Callable[..., Output]:
+            return eqx.filter_jit(function, compiler_options=options_for_brief_work(level))  # type: ignore[call-overload]
 
-    @functools.cached_property
-    def _quick(self) -> Callable[..., Output]:
-        return eqx.filter_jit(self._function, compiler_options=options_for_brief_work())  # type: ignore[call-overload]
+        self._usual, self._quick = eqx.filter_jit(function), quick
 
-    def __call__(self, *arguments: PyTree, brief: bool = True) -> Output:
+    def __call__(self, *arguments: PyTree, brief: bool = True, slight: bool = False) -> Output:
         # Only the outermost program may have options.
-        return (self._quick if brief and is_outermost() else self._usual)(*arguments)
+        is_quick = brief and is_outermost()
+        return (self._quick(0 if slight else 1) if is_quick else self._usual)(*arguments)
