@@ -12,7 +12,7 @@ from jaxtyping import Bool
 from rsjax.inference import misfit
 from rsjax.inference.chances import JointPosterior
 from rsjax.inference.constants import is_unvarying, runs_to_trust
-from rsjax.inference.empirical.model import Empirical
+from rsjax.inference.empirical.model import LEAST_FOR_SHAPE, Empirical
 from rsjax.inference.estimand import COCHRAN, LEAST_IN_TAIL, Estimand
 from rsjax.inference.inputs.error import undrawn
 from rsjax.numerics.tracing.compiling import Compiled
@@ -177,6 +177,11 @@ def _thin_tail(posterior: JointPosterior, decisive: np.ndarray, subject: Subject
         return [
             f"Only about {count * tail:.2g} of the {count:,} observations of {label} lie in the "
             f"tail that the utility asks about. {doubtful} {_more_for(tail)}"
+        ]
+    if 0 < count < LEAST_FOR_SHAPE and any("variance" in usage.asks for usage in task.surveys):
+        return [
+            f"The utility of {label} reads a variance, from only {count} observations. {doubtful} "
+            f"Take at least {LEAST_FOR_SHAPE} of each contender, or name a family= that fits."
         ]
     # A variance that rests on m outputs has about 2 m degrees of freedom.
     events = np.asarray(posterior.evidence.freedom[index]) / 2

@@ -110,6 +110,16 @@ def test_tails_are_the_samples_own_and_the_best_is_selected(size):
     np.testing.assert_allclose(analysed(rows, utility=TAIL).utilities, tails, rtol=1e-12)
 
 
+def test_a_spread_from_few_runs_is_cautioned_unless_a_family_gives_the_textbook_interval():
+    rows, spread = np.random.default_rng(0).normal(size=(3, 20)), rs.utilities.MeanVariance(1.0)
+    (caution,) = analysed(rows[:, :6], utility=spread).cautions()
+    assert "reads a variance" in caution and not analysed(rows, utility=spread).cautions()
+    named = analysed(rows[:, :6], utility=lambda y: y.variance, family=dist.Normal)
+    exact = 5 * rows[:, :6].var(axis=1, ddof=1) / stats.chi2(5).ppf([[0.975], [0.025]])
+    np.testing.assert_allclose(named.interval(), exact, rtol=0.05)
+    assert not named.cautions()
+
+
 def test_a_coarse_timer_gives_a_verdict():
     result = analysed(
         [np.array([212.0, 213] * 5), np.full(10, 140.0), np.full(10, 141.0)], minimize=True

@@ -37,6 +37,9 @@ from rsjax.stats.observed import Names
 from rsjax.stats.sketch import Points
 from rsjax.stats.usage import USUAL_TAIL, Usage
 
+LEAST_FOR_SHAPE = 20
+"""A tail or a variance says little until some tens of observations are in."""
+
 
 class _Kept(NamedTuple):
     """The model's memory.
@@ -282,8 +285,7 @@ class Empirical(Model):
     def advised_first_stage(self, equal_share: Array, most: Array) -> Array:
         if all(usage.asks <= {"mean"} for usage in self.surveys):
             return super().advised_first_stage(equal_share, most)
-        # A tail or a variance says little until some tens of observations are in.
-        return (equal_share // 8).clip(20, 200).clip(0, most)
+        return (equal_share // 8).clip(LEAST_FOR_SHAPE, 200).clip(0, most)
 
     def unknowns(self, summary: Summary) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
         """The estimates of the unknowns, and their covariance for one observation."""
