@@ -16,7 +16,7 @@ import numpy as np
 import rsjax as rs
 
 K, RUNS, EDGES = 4, 8000, (0, 0.6, 0.8, 0.95, 1.001)
-REPLICATIONS, TABLES = 48, 12
+REPLICATIONS, TABLES = 8, 4
 
 
 class Margin(eqx.Module):
@@ -137,7 +137,7 @@ def plot(found, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
-    parser.add_argument("--problems", type=int, default=200)
+    parser.add_argument("--problems", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--kinds", nargs="*", default=list(KINDS), choices=list(KINDS))
     parser.add_argument("--drivers", nargs="*", default=["replicate", "analyze"])

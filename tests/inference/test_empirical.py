@@ -243,7 +243,7 @@ def test_building_a_problem_takes_memory_for_a_few_alternatives_at_a_time():
     )
     np.testing.assert_allclose(subject.utilities, means[:, 0] + 2, atol=4 * 2 / 2**9)
     given = cast_floats((subject.task, subject.source), np.float32)
-    program = jax.jit(true_criteria._function).lower(*given).compile()
+    program = true_criteria._usual.lower(*given).compile().compiled
     assert program.memory_analysis().temp_size_in_bytes < 200 * 2 * 2**17 * 4 / 2
 
 
