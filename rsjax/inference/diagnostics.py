@@ -133,7 +133,7 @@ def _equal_differences(
     posterior: JointPosterior, decisive: np.ndarray, subject: Subject
 ) -> list[str]:
     """The same doubt as `_unvarying`'s, of the differences between paired runs."""
-    found = posterior.evidence
+    found = jax.device_get(posterior.evidence)
     if posterior.pairing is None or not decisive.any():
         return []
     one, error = int(np.argmax(decisive)), found.error[:, 0]
