@@ -1,6 +1,7 @@
 """The default model for a plain mean, which assumes no more than Student's t does."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,37 +13,52 @@ from rsjax.inference.estimand import COCHRAN, Estimand
 from rsjax.inference.marginals import is_binary
 from rsjax.inference.model import Index
 from rsjax.inference.parametric.closed_forms import NormalFamily
-from rsjax.numerics.arrays import AnyArray, namespace, put, take
+from rsjax.numerics.arrays import put, take
+
+
+class _Marks(NamedTuple):
+    """An output, its negative, and 1 unless it is a zero or a one. Stacked, they cost a launch."""
+
+    high: Float[Array, "*batch"]
+    negated_low: Float[Array, "*batch"]
+    not_binary: Float[Array, "*batch"]
+
+    @classmethod
+    def of(cls, y: Float[Array, "*batch"]) -> "_Marks":
+        return cls(y, -y, (~is_binary(y)).astype(y.dtype))
 
 
 class SampleMean(NormalFamily):
     """Student's t, or a rate while every output is 0 or 1.
 
-    Its memory is the greatest of each quantity's `_marks`, over all alternatives.
+    Its memory is the greatest of each quantity's `_Marks`, over all alternatives.
     """
 
-    def start(self, task: Estimand) -> Float[Array, "quantities 3"]:
-        return jnp.full((task.quantities, 3), -jnp.inf, task.dtype)
+    def start(self, task: Estimand) -> _Marks:
+        return _Marks(*(jnp.full(task.quantities, -jnp.inf, task.dtype) for _ in _Marks._fields))
 
-    def observe(self, task: Estimand, memory: Array, index: Index, y: Array) -> Array:
+    def observe(self, task: Estimand, memory: _Marks, index: Index, y: Array) -> _Marks:
         if task.quantities == 1:
-            return jnp.maximum(memory, _marks(y))
+            return jax.tree.map(jnp.maximum, memory, _Marks.of(y))
         row = index % task.quantities
-        return put(memory, row, jnp.maximum(take(memory, row), _marks(y)))
+        return put(memory, row, jax.tree.map(jnp.maximum, take(memory, row), _Marks.of(y)))
 
     def observe_block(
-        self, task: Estimand, memory: Array, indices: Array, y: Array, size: Index
-    ) -> Array:
-        marks = jnp.where(jnp.arange(len(y))[:, None] < size, _marks(y), -jnp.inf)
-        return jnp.maximum(memory, jnp.max(marks, axis=0))
+        self, task: Estimand, memory: _Marks, indices: Array, y: Array, size: Index
+    ) -> _Marks:
+        def greatest(old: Array, new: Array) -> Array:
+            return jnp.maximum(old, jnp.max(jnp.where(jnp.arange(len(y)) < size, new, -jnp.inf)))
+
+        return jax.tree.map(greatest, memory, _Marks.of(y))
 
     def is_rate(self, task: Estimand, data: Data, index: Array) -> Array | None:
         # A policy that keeps the summaries by itself has not looked.
-        return None if data.memory is None else data.memory[index % task.quantities, 2] <= 0
+        return None if data.memory is None else data.memory.not_binary[index % task.quantities] <= 0
 
     def fit(self, task: Estimand, rows: Rows) -> Data | None:
         data = super().fit(task, rows)
-        return data and data._replace(memory=_marks(rows.values).max(axis=0))
+        marks = _Marks(*(column.max(axis=0) for column in _Marks.of(rows.values)))  # type: ignore[arg-type]
+        return data and data._replace(memory=marks)
 
     def cautions(self, task: Estimand, data: Data, labels: Sequence[object]) -> list[str]:
         """Cochran's rule, on a skewness that the runs are sure to have, and chance cannot give."""
@@ -61,11 +77,6 @@ class SampleMean(NormalFamily):
         ] * bool(doubted.any())
 
 
-def _marks(y: Float[AnyArray, "*batch"]) -> Float[AnyArray, "*batch 3"]:
-    """An output, its negative, and 1 unless it is a zero or a one."""
-    return namespace(y).stack([y, -y, (~is_binary(y)).astype(y.dtype)], axis=-1)
-
-
 def _least_skewness(task: Estimand, data: Data) -> Float[np.ndarray, " k"]:
     """A lower bound on the size of each sample's skewness; 0 for a rate.
 
@@ -73,7 +84,7 @@ def _least_skewness(task: Estimand, data: Data) -> Float[np.ndarray, " k"]:
     `sd / d - d / sd` towards the other, by Cauchy and Schwarz's inequality.
     """
     moments, memory = jax.device_get((data.summaries.moments, data.memory))
-    high, negated_low, not_binary = memory[np.arange(task.size) % task.quantities].T
+    high, negated_low, not_binary = (x[np.arange(task.size) % task.quantities] for x in memory)
     sd, origin = np.sqrt(moments.squares / np.maximum(moments.count, 1)), moments.origin
     reach = np.minimum(high - origin - moments.offset, negated_low + origin + moments.offset)
     bounded = (not_binary > 0) & (reach > 0) & (reach < sd) & (sd < np.inf)
