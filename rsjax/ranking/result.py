@@ -149,9 +149,8 @@ class ModelledResult(Result):
     def _interval_ends(self, level: ArrayLike) -> Float[Array, "2 k c"]:
         if self._ends is not None and np.all(level == _USUAL_LEVEL):
             return self._ends
-        task = (
-            self._posterior.task
-        )  # Most families take thousands of draws, each perhaps an integral.
+        task = self._posterior.task
+        # Most families take thousands of draws, each perhaps an integral.
         slight = not task.assumes_family or (task.is_normal_mean and not task.others)
         return self._from_posterior(_interval, as_fraction(level, "level"), slight=slight)
 
