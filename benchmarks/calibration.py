@@ -70,8 +70,8 @@ def problem_runs(rng, kind, each, files):
     if kind != "constraint":
         return cost, None
     service = file["on_time"][rows, :RUNS] if file else cost / 2 + costs(rng, each)
-    if rng.random() < 0.5:  # Passed or failed.
-        service = 1.0 * (service >= np.quantile(service, rng.uniform(0.03, 0.5)))
+    if rng.random() < 0.5:  # Passed or failed. Ties fail, or an atom at zero would pass every run.
+        service = 1.0 * (service > np.quantile(service, rng.uniform(0.03, 0.5)))
     means, error = service.mean(axis=1), service.std() / each**0.5
     bound = rng.uniform(means.min() - 2 * error, means.max() + 2 * error)
     return np.stack([cost, service], axis=-1), bound

@@ -50,6 +50,10 @@ class Posterior(eqx.Module):
     def at(self, z: Coordinates) -> Parameters:
         """The parameters at `z`."""
 
+    def middle(self) -> Parameters:
+        """The parameters at `z = 0`."""
+        return self.at(jnp.zeros(self.dimension, self.weight.dtype))
+
     def log_density(self, z: Float[Array, " d"]) -> Scalar:
         """The log density of `z`, up to a constant."""
         return -jnp.sum(z * z) / 2
@@ -332,3 +336,6 @@ class Skewed(Posterior):
     def at(self, z: Coordinates) -> Parameters:
         t = student(times(self.root, jnp.asarray(z)), self.freedom)
         return {UNKNOWNS: self.value + self.stderr * leaning(t, self.lean)}
+
+    def middle(self) -> Parameters:
+        return {UNKNOWNS: self.value}

@@ -43,10 +43,7 @@ class PosteriorCenter(StandardPromotion, eqx.Module):
     """
 
     def __call__(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
-        def central(posterior: Posterior, utility: Utility) -> Array:
-            return utility(posterior.at(jnp.zeros(posterior.dimension, task.dtype)))
-
-        return _by_posterior(task, state, central)
+        return _by_posterior(task, state, lambda posterior, utility: utility(posterior.middle()))
 
 
 class PosteriorMedian(StandardPromotion, eqx.Module):

@@ -79,7 +79,8 @@ class Points(NamedTuple):
         above = jnp.cumsum(sizes)
         low = jax.lax.cummax(jnp.where(starts, above - sizes, 0))
         ends = jnp.append(starts[1:], True)
-        high = jax.lax.cummin(jnp.where(ends, above, jnp.inf), reverse=True)
+        # Mirrored, the running minimum from the right compiles to the same kernels as `low`.
+        high = -jax.lax.cummax(jnp.where(ends, -above, -jnp.inf)[::-1])[::-1]
         lossy = distinct[-1] >= KEPT
         groups = jnp.where(lossy, _slot((low + high) / (2 * above[-1]), KEPT), distinct)
         centres, totals = _centres(values, sizes, groups)

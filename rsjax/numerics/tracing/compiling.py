@@ -14,7 +14,9 @@ from jaxtyping import PyTree
 Output = TypeVar("Output")
 Options = dict[str, str | int | bool]
 
-_FOR_LANES: Options = {
+# XLA compiles in 32 parts, however few cores can take them, and each has a fixed cost.
+_PARTS: Options = {"xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32)}
+_FOR_LANES: Options = _PARTS | {
     # The first would split a step's microsecond kernels among threads, which doubles their time.
     # The second would remove the barriers with which the lanes keep a value from being repeated.
     # The third would make a small loop one kernel, and abort the process if that held a barrier.
@@ -25,11 +27,7 @@ _FOR_LANES: Options = {
     # That library's calls cost more than a short reduction does, and stop fusion around it.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-_FOR_BRIEF_WORK: Options = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # XLA compiles in 32 parts, however few cores can take them, and each has a fixed cost.
-    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
-}
+_FOR_BRIEF_WORK: Options = _PARTS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _LEVEL = "xla_backend_optimization_level"
 # It is nearly twice as quick, where XLA still has it. It vectorises less, which one run can spare.
 _OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}

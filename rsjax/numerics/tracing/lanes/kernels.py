@@ -92,24 +92,30 @@ class Kernels:
             x, rows = self.stored(reduce(stacked, (axis,))), [*rows, *rest]
         return self.stored(functools.reduce(combine, [*lax.split(x, [1] * size, axis), *rows]))
 
+    def _accumulated_short(self, name: str, x: Array, axis: int, reverse: bool) -> Array:
+        """Each entry by itself, which is one kernel and no loop."""
+        size, combine = x.shape[axis], RUNNING[name]
+        parts = lax.split(x, [1] * size, axis)[:: -1 if reverse else 1]
+        # The masks are constants. From an iota, XLA would compile a kernel for each.
+        place, found = np.arange(size).reshape(-1, *[1] * (x.ndim - axis - 1)), parts[0]
+        for number, part in enumerate(parts[1:], 1):
+            reached = place < size - number if reverse else place >= number
+            found = jnp.where(reached, combine(found, part), found)
+        return self.stored(found)
+
     def accumulated(self, name: str, x: Array, axis: int, reverse: bool) -> Array:
         """A running sum or extreme, a row of all lanes at each turn of a loop.
 
         It is two small kernels, where XLA would write five that visit one lane at a time.
         """
         size, combine = x.shape[axis], RUNNING[name]
-        if size <= UNROLLED:  # Each entry by itself, which is one kernel and no loop.
-            parts = lax.split(self.stored(x), [1] * size, axis)[:: -1 if reverse else 1]
-            # The masks are constants. From an iota, XLA would compile a kernel for each.
-            place, found = np.arange(size).reshape(-1, *[1] * (x.ndim - axis - 1)), parts[0]
-            for number, part in enumerate(parts[1:], 1):
-                reached = place < size - number if reverse else place >= number
-                found = jnp.where(reached, combine(found, part), found)
-            return self.stored(found)
+        if size <= UNROLLED:
+            return self._accumulated_short(name, self.stored(x), axis, reverse)
         if size > 2 * UNROLLED and size % UNROLLED == 0:  # In blocks, for fewer turns.
             blocks = jnp.moveaxis(x, axis, 0).reshape(-1, UNROLLED, *np.delete(x.shape, axis))
             blocks = self.accumulated(name, blocks, 1, reverse)
-            ends = self.accumulated(name, blocks[:, :1] if reverse else blocks[:, -1:], 0, reverse)
+            across = self._accumulated_short if len(blocks) <= UNROLLED else self.accumulated
+            ends = across(name, blocks[:, :1] if reverse else blocks[:, -1:], 0, reverse)
             is_first = np.arange(len(blocks)) == (len(blocks) - 1 if reverse else 0)
             joined = combine(blocks, jnp.roll(ends, -1 if reverse else 1, axis=0))
             joined = jnp.where(is_first.reshape(-1, *[1] * x.ndim), blocks, joined)
@@ -134,5 +140,6 @@ class Kernels:
         row, *others = lax.split(table, [1] * len(table))
         index = jnp.broadcast_to(index, row.shape)
         for number, other in enumerate(others, 1):
-            row = lax.select(lax.ge(index, np.int32(number)), other, row)
+            # A comparison that several reads share is a kernel; with the number stored, one for all.
+            row = lax.select(lax.ge(index, self.stored(jnp.int32(number))), other, row)
         return self.stored(row)
