@@ -8,9 +8,9 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from rsjax.display.tables import optional_import
+from rsjax.numerics.normal import Z_95
 
 Axes = Any
-Z_95 = 1.959964
 
 _LABELS = {
     "pcs": "probability of correct selection",

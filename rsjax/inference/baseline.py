@@ -23,8 +23,8 @@ def against(
     As in Dunnett's "A Multiple Comparison Procedure for Comparing Several Treatments with a
     Control", each interval's own level is such that all hold together, given the correlation of the
     differences. The source pools the variances. Here each difference has its own, and its own
-    degrees of freedom, so that with two alternatives it is Welch's t or the paired t. Unless they
-    are paired, rates and quantiles among ties keep the shapes of their own intervals.
+    degrees of freedom, so that with two alternatives it is Welch's t or the paired t. Rates that
+    are not paired keep the shapes of their own intervals, and quantiles among ties their steps.
     """
     evidence, scores = posterior.evidence, posterior.scores()
     variance, freedom = evidence.apart(baseline)
@@ -37,12 +37,21 @@ def against(
     reach = jnp.where(known | ~others, sd * t.quantile_function()(z + 0 * sd), jnp.inf)
     chance = jnp.where(sd > 0, t.cdf(gain / jnp.where(sd > 0, sd, 1)), gain > 0)
     found = jnp.stack([gain - reach, gain + reach, jnp.where(known | ~others, chance, 0.5)])
-    least = posterior.task.family.least_interval(posterior.data, level)
     marks = [] if scores is None else [jnp.all(scores.is_rate[:, 0])]
-    marks += [] if least is None else [jnp.any(jnp.isfinite(least[..., 0]))]
-    if marks and posterior.pairing is None and not posterior.task.prior:
+    marks += [] if (ranks := posterior.ranked) is None else [jnp.any(ranks.tied[:, 0])]
+    is_plain = posterior.pairing is None and not posterior.task.prior
+    if (marks and is_plain) or ranks is not None:
+        drawn = posterior.average(lambda values: values[:, 0] > values[baseline, 0], draws)
+    if marks and is_plain:
         uneven = jnp.any(jnp.stack(marks)) & known & others
-        found = jnp.where(uneven, _from_own_intervals(posterior, baseline, z, draws), found)
+        own = jnp.vstack([_from_own_intervals(posterior, baseline, z, draws), drawn])
+        found = jnp.where(uneven, own, found)
+    if ranks is not None:
+        ends = ranks.signed(posterior.task.signs).gains(
+            baseline, z, evidence.correlation_with(baseline)
+        )
+        discrete = ranks.discrete[:, 0] & ranks.discrete[baseline, 0] & others
+        found = jnp.where(discrete, jnp.vstack([ends, drawn]), found)
     if scores is None:
         return found
     widest = jnp.max(scores.high[:, 0]) - jnp.min(scores.low[:, 0])
@@ -51,8 +60,8 @@ def against(
 
 def _from_own_intervals(
     posterior: JointPosterior, baseline: Array, z: Array, draws: int
-) -> Float[Array, "3 k"]:
-    """The same from each one's own interval, whose skew is kept.
+) -> Float[Array, "2 k"]:
+    """The ends from each one's own interval, whose skew is kept.
 
     Each end of a difference adds two distances in squares, as in Newcombe's "Interval Estimation
     for the Difference Between Independent Proportions". The source takes Wilson's intervals.
@@ -61,9 +70,8 @@ def _from_own_intervals(
     ends = posterior.task.sign * posterior.interval(1 - 2 * ndtr(-z), draws)[..., 0]
     below, above = jnp.sort(ends, axis=0) - centre
     gain = centre - centre[baseline]
-    chance = posterior.average(lambda values: values[:, 0] > values[baseline, 0], draws)
     reach = jnp.hypot(below, above[baseline]), jnp.hypot(above, below[baseline])
-    return jnp.stack([gain - reach[0], gain + reach[1], chance])
+    return jnp.stack([gain - reach[0], gain + reach[1]])
 
 
 def _critical_deviate(

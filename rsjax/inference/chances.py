@@ -14,8 +14,9 @@ from rsjax.inference import pairing, records
 from rsjax.inference.choice import for_stack
 from rsjax.inference.data import Data, Estimates, Scores, Summary
 from rsjax.inference.estimand import Estimand
-from rsjax.inference.evidence import Evidence, met, rounding, tied
+from rsjax.inference.evidence import Evidence, contenders, met, rounding, tied
 from rsjax.inference.inputs.error import InputError, marginal, with_inputs
+from rsjax.inference.marginals import Ranked
 from rsjax.inference.model import Affine, Draw, Model, students_marginal, within
 from rsjax.inference.parametric.families import Family
 from rsjax.inference.profiles import utility_quantiles
@@ -61,6 +62,8 @@ class JointPosterior(eqx.Module):
             )
         elif joint is None and task.paired and data.first_runs is not None:
             found, paired, alone = _paired(task, data, found)
+        elif joint is None and task.inputs is None:
+            found = _unsmoothed_at_bounds(task, data, found, compared)
         raw, error, width = signs * found.value, found.variance, len(signs)
 
         def settled(number: int) -> Array:
@@ -147,6 +150,14 @@ class JointPosterior(eqx.Module):
             return scores
         return scores._replace(is_rate=jnp.zeros_like(scores.is_rate))  # No longer a plain count.
 
+    @property
+    def ranked(self) -> Ranked | None:
+        """What the ranks say, unless other runs have moved an estimate from that of its own."""
+        ranks = self.task.family.ranked(self.data) if self.has_task else None
+        if ranks is None or self.alone is not None or _adjusted(self.data) is not None:
+            return None
+        return ranks._replace(discrete=ranks.discrete & (self.inputs is None))
+
     def _marginal(self, number: int) -> Affine | None:
         if self.inputs is not None:
             return marginal(self.task, self.evidence, self.inputs, number)
@@ -171,6 +182,7 @@ class JointPosterior(eqx.Module):
         own = task.family.sampler(task, self.data)
         paired = None if self.pairing is None else self._paired_sampler(self.pairing)
         scores = self.scores() if paired and task.has_constraints else None
+        discrete = False if self.ranked is None else self.ranked.discrete
 
         def draw(key: PRNGKeyArray) -> Array:
             values = jnp.asarray(own(key), task.dtype).reshape(found.value.shape)
@@ -181,7 +193,7 @@ class JointPosterior(eqx.Module):
                 )
                 values = jnp.where(kept, values, paired(random.sibling(key)))
             varies = found.error > rounding(found.value, 0 * found.value) ** 2
-            return jnp.where(varies, values, found.value)
+            return jnp.where(varies | discrete, values, found.value)
 
         return draw
 
@@ -195,15 +207,16 @@ class JointPosterior(eqx.Module):
         own, pairs = found.freedom[:, 0], (found.counts - 1).astype(dtype)
         freedom = own if adjusted else jnp.minimum(own, pairs) if self.task.tail else pairs
         half = jnp.maximum(jnp.minimum(freedom[leader], freedom), 1) / 2
+        ranks = self.ranked and self.ranked.signed(self.task.signs)
 
         def draw(key: PRNGKeyArray) -> Array:
-            errors = stderr * dot(root, random.normal(key, root.shape[1:], dtype)).reshape(
-                stderr.shape
-            )
+            z = dot(root, random.normal(key, root.shape[1:], dtype)).reshape(stderr.shape)
+            errors = stderr * z
             # The leader's error is common to all, and each difference from it has its own freedom.
             log_squares = jax.vmap(random.log_gamma, (None, 0))(random.substream(key, 1, 0), half)
             scale = (jnp.sqrt(half) * jnp.exp(-log_squares / 2))[:, None]
-            return found.centre + scale[leader] * errors[leader] + scale * (errors - errors[leader])
+            t = found.centre + scale[leader] * errors[leader] + scale * (errors - errors[leader])
+            return t if ranks is None else jnp.where(ranks.discrete, ranks.at(z), t)
 
         return draw
 
@@ -219,9 +232,10 @@ class JointPosterior(eqx.Module):
         each = [self._quantiles(levels, number, draws // 2) for number in range(len(task.signs))]
         ends = jnp.sort(jnp.stack(each, axis=-1), axis=0)
         ends = jnp.where(found.error > 0, ends, task.signs * found.value)
-        least = task.family.least_interval(self.data, level)
-        if least is not None and self.alone is None and _adjusted(self.data) is None:
-            ends = jnp.stack([jnp.minimum(ends[0], least[0]), jnp.maximum(ends[1], least[1])])
+        if (ranks := self.ranked) is not None:
+            own = ranks.ends(ndtri(levels[1]))
+            both = jnp.stack([jnp.minimum(ends[0], own[0]), jnp.maximum(ends[1], own[1])])
+            ends = jnp.where(ranks.discrete, own, jnp.where(ranks.tied, both, ends))
         if (scores := self.scores()) is not None:
             ends = jnp.clip(ends, scores.low, scores.high)
         return jnp.where(found.error < jnp.inf, ends, jnp.array([-jnp.inf, jnp.inf])[:, None, None])
@@ -245,6 +259,11 @@ class JointPosterior(eqx.Module):
         rows = (self.data.summaries, jnp.arange(task.size, dtype=jnp.int32))
         ends = jax.lax.map(one, rows, batch_size=task.size if task.size < 4096 else 1024)
         return self._moved(task.signs[number] * ends.T, number)
+
+    def contenders(self, level: Float[Array, ""], top: int) -> Bool[Array, " k"]:
+        """Those that are not ruled out of the best `top`, with this confidence."""
+        ranks = self.ranked
+        return contenders(self.evidence, level, top, ranks and ranks.signed(self.task.signs))
 
     def prob_best(self, draws: int, key: PRNGKeyArray | None = None) -> Float[Array, " k"]:
         """The probability that each alternative is the best, or among the `top` best."""
@@ -300,6 +319,10 @@ class JointPosterior(eqx.Module):
         error, value = found.error[:, np.array(numbers)], task.signs * found.value
         slack = rounding(value[:, np.array(numbers)], 0 * error)
         chance = jnp.where(error > slack**2, jnp.stack(chances, axis=1), margins(value) >= -slack)
+        if self.ranked is not None:
+            ranks = jax.tree.map(lambda x: x[:, np.array(numbers)], self.ranked)
+            over = side[:, None, None] * (ranks.values - bound[:, None, None])
+            chance = jnp.where(ranks.discrete, ranks.average(over >= -slack[..., None]), chance)
         # An alternative that nothing is known about is as likely to be feasible as not.
         return jnp.where(error < jnp.inf, chance, 0.5)
 
@@ -364,6 +387,20 @@ def _paired(
     scale = safe_sqrt(jnp.where(varies, variance, 1) / jnp.where(varies, own.variance, 1))
     centre = value + scale * jnp.where(own.centre == own.value, 0, own.centre - own.value)  # type: ignore[operator]
     return own._replace(value=value, variance=variance, centre=centre), root, (own.value, scale)
+
+
+def _unsmoothed_at_bounds(
+    task: Estimand, data: Data, found: Estimates, compared: bool
+) -> Estimates:
+    """Smoothing helps to rank equal medians, but would put a median of 4 short of a bound of 4."""
+    if (ranks := task.family.ranked(data)) is None or not task.family.adjustments:
+        return found
+    bounded = (np.arange(len(task.signs)) > 0) & task.has_constraints | (not compared)
+    own = ranks.discrete & bounded
+    return found._replace(
+        value=jnp.where(own, ranks.middle, found.value),
+        centre=jnp.where(own, ranks.middle, jnp.asarray(found.centre)),
+    )
 
 
 def _adjusted(data: Data) -> Estimates | None:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from rsjax.inference.marginals import Ranked
 from rsjax.numerics.arrays import computed_once, namespace
 
 _MOST_JUDGES, _MOST_COMPARED = 64, 1024
@@ -62,6 +63,12 @@ class Evidence(NamedTuple):
             inverse = xp.maximum(inverse, 1 / xp.minimum(freedom, freedom[one]))
         return total, 1 / xp.maximum(inverse, xp.finfo(error.dtype).tiny)
 
+    def correlation_with(self, one: Int[Array, ""]) -> Float[Array, " k"]:
+        """That of each objective's error with one's."""
+        if self.root is None:
+            return jnp.zeros_like(self.error[:, 0])
+        return jnp.sum(self.root * self.root[one], axis=1)
+
 
 def deviates(margin: Array, error: Array, freedom: Array) -> Array:
     """The normal deviate that is as extreme as Student's t, or a little less.
@@ -105,12 +112,20 @@ def tied(value: Float[Array, " k"], error: Float[Array, " k"]) -> Float[Array, "
     return jnp.max(jnp.where(near, value[:, None], value), axis=0)
 
 
-def contenders(evidence: Evidence, level: Float[Array, ""], top: int) -> Bool[Array, " k"]:
-    """Gupta's subset: all but those that are infeasible, or beaten, beyond a Bonferroni bound."""
+def contenders(
+    evidence: Evidence, level: Float[Array, ""], top: int, ranks: Ranked | None = None
+) -> Bool[Array, " k"]:
+    """Gupta's subset: all but those that are infeasible, or beaten, beyond a Bonferroni bound.
+
+    Among ties the `ranks`, here signed, must rule one out too.
+    """
     value, error = evidence.centre, evidence.error
     size, constraints = value.shape[0], value.shape[1] - 1
     tests = top * (max(size - 1, 1) + constraints + (size if constraints else 0))
     z, margins = -ndtri((1 - level) / tests), evidence.margins()
+    if ranks is not None:
+        low, high = ranks.ends(z)
+        margins = jnp.where((ranks.tied & (low < 0) & (high >= 0))[:, 1:], 0, margins)
     sure = jnp.all(margins >= z, axis=1) & jnp.isfinite(error[:, 0])
     # Whatever is beaten at all is almost always beaten by one of the highest lower bounds.
     low = jnp.where(sure, value[:, 0] - z * jnp.sqrt(error[:, 0]), -jnp.inf)
@@ -118,6 +133,9 @@ def contenders(evidence: Evidence, level: Float[Array, ""], top: int) -> Bool[Ar
 
     def beats(count: Array, judge: Array) -> tuple[Array, None]:
         ahead = (evidence.leads(judge) > z) & (value[judge, 0] > value[:, 0])
+        if ranks is not None:
+            apart = ranks.gains(judge, z, evidence.correlation_with(judge))[1] < 0
+            ahead &= apart | ~(ranks.tied[judge, 0] | ranks.tied[:, 0])
         return count + (sure[judge] & ahead), None
 
     beaten = jax.lax.scan(beats, jnp.zeros(size, jnp.int32), judges)[0]

@@ -1,15 +1,18 @@
-"""The textbook posteriors: Student's t for an estimate with an error, and a beta for a rate."""
+"""The textbook posteriors: Student's t, a beta for a rate, and ranks for a quantile among ties."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from rsjax.inference.posteriors import BetaProbability, either_side, leaning
-from rsjax.numerics.arrays import AnyArray
+from rsjax.numerics.arrays import AnyArray, take
+from rsjax.numerics.normal import Z_95
+from rsjax.stats.observed import weighted_mean
 from rsjax.stats.quadrature import normal_scores
 
 _MOST_NODES, _FEWEST_NODES, _MOST_VALUES = 257, 33, 2**22
@@ -17,6 +20,10 @@ _MOST_NODES, _FEWEST_NODES, _MOST_VALUES = 257, 33, 2**22
 _REACH = 18.0
 # With more, Student's t is within 0.0002 of the normal, and `betainc` is worse in float32.
 _MOST_FREEDOM = 1000.0
+_STEP, _STEPS = Z_95 / 8, 14
+DEVIATES = _STEP * np.arange(-_STEPS, _STEPS + 1)
+"""Where `Ranked` is tabulated: as far as a chance of 0.0003, and with the ends at 95% exact."""
+_ANGLES = np.linspace(0, 2 * np.pi, 32, endpoint=False)
 
 
 class Marginals(NamedTuple):
@@ -109,6 +116,69 @@ class Marginals(NamedTuple):
             return self._either(lambda: self._beta.at(x[None])["probs"], student)
 
         return at
+
+
+class Ranked(NamedTuple):
+    """The criteria with each quantile moved by `DEVIATES` errors of rank.
+
+    A quantile among ties is off by a whole step or not at all, which no smooth posterior can say.
+    Its own is the run at a normal rank, which approximates Rubin's "The Bayesian Bootstrap".
+
+    Attributes:
+        values: The criteria, from low to high.
+        tied: Which read a quantile among ties, so that their intervals must reach these.
+        discrete: Which of those read nothing else, so that this is their whole posterior.
+    """
+
+    values: Float[Array, "*k c deviates"]
+    tied: Bool[Array, "*k c"]
+    discrete: Bool[Array, "*k c"]
+
+    @property
+    def middle(self) -> Float[Array, "*k c"]:
+        """The posterior median."""
+        return self.values[..., _STEPS]
+
+    def signed(self, signs: Float[Array, " c"]) -> "Ranked":
+        """That of the criteria times their signs."""
+        return self._replace(
+            values=jnp.where(signs[:, None] > 0, self.values, -self.values[..., ::-1])
+        )
+
+    def at(self, z: Float[Array, "*k c"]) -> Float[Array, "*k c"]:
+        """The criteria at the quantiles of standard normal deviates."""
+        place = jnp.clip(jnp.round(z / _STEP), -_STEPS, _STEPS).astype(jnp.int32) + _STEPS
+        return jnp.take_along_axis(self.values, place[..., None], -1, mode="clip")[..., 0]
+
+    def ends(self, z: Float[Array, ""]) -> Float[Array, "2 *k c"]:
+        """The least and the greatest, as far as the first of the deviates to reach `z`."""
+        reached = np.abs(DEVIATES) - 0.999 * _STEP < z
+        low = jnp.min(self.values, axis=-1, where=reached, initial=jnp.inf)
+        return jnp.stack([low, jnp.max(self.values, axis=-1, where=reached, initial=-jnp.inf)])
+
+    def gains(
+        self, one: Int[Array, ""], z: Float[Array, ""], correlation: Float[Array, " k"]
+    ) -> Float[Array, "2 k"]:
+        """The least and the greatest of each first criterion less one's, within `z` errors.
+
+        The two errors of rank go round an ellipse. For straight lines that gives `z` standard
+        errors of the difference.
+        """
+        first = jax.tree.map(lambda x: x[:, 0], self)
+        rest = jnp.sqrt(jnp.maximum(1 - correlation**2, 0))
+
+        def at(angle: Array) -> Array:
+            own = first.at(z * (correlation * jnp.cos(angle) + rest * jnp.sin(angle)))
+            return own - take(first, one).at(z * jnp.cos(angle))
+
+        found = jax.vmap(at)(jnp.asarray(_ANGLES, self.values.dtype))
+        return jnp.stack([jnp.min(found, axis=0), jnp.max(found, axis=0)])
+
+    def average(self, x: Shaped[Array, "*k c deviates"]) -> Float[Array, "*k c"]:
+        """The posterior mean of something that is known for each of the values."""
+        below = [NormalDist().cdf(z - _STEP / 2) for z in DEVIATES[1:]]
+        weights = jnp.asarray(np.diff([0, *below, 1]), self.values.dtype)
+        return weighted_mean(jnp.moveaxis(x, -1, 0), weights)
 
 
 def is_binary(y: AnyArray) -> AnyArray:

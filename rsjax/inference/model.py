@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from rsjax.inference.data import Data, Estimates, Fit, Rows, Scores, Summary
-from rsjax.inference.marginals import Marginals
+from rsjax.inference.marginals import Marginals, Ranked
 from rsjax.inference.posteriors import UNKNOWNS, Posterior, Skewed
 from rsjax.inference.priors import OnePrior
 from rsjax.numerics import random
@@ -148,8 +148,8 @@ class Model(StandardPromotion, eqx.Module):
             return None
         return students_marginal(self.estimates(task, data), number)
 
-    def least_interval(self, data: Data, level: Array) -> Float[Array, "2 k c"] | None:
-        """Ends that each criterion's interval must reach, whatever its posterior says."""
+    def ranked(self, data: Data) -> Ranked | None:
+        """What the ranks of finished data say, if a criterion reads a quantile of them."""
         return None
 
     def scores(self, task: "Estimand", data: Data, index: Index) -> Scores | None:

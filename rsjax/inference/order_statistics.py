@@ -5,7 +5,7 @@ The difference is small for one alternative with outputs that vary freely. It ma
 has cancelled the smooth part, and where the outputs take only a few values.
 """
 
-from statistics import NormalDist
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from rsjax.inference.estimand import Estimand
+from rsjax.inference.marginals import DEVIATES, Ranked
 from rsjax.stats.influence import plug_in, unsmoothed
+from rsjax.stats.observed import JointObserved, Names, Observed
 from rsjax.stats.sketch import Points
 
 _SHIFTS = np.linspace(-1, 1, 16)
-_LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.99, 0.999])
-# A window is two standard errors of rank each way.
-_REACHES = np.array([NormalDist().inv_cdf((1 + level) / 2) / 2 for level in _LEVELS])
-
-RankIntervals = Float[Array, "*k 2 levels c"]
 
 
 def reads_order_statistics(task: Estimand) -> bool:
@@ -38,34 +35,45 @@ def roughness(
     alternatives stray together as far as their cases keep their ranks.
     """
     shifts = jnp.asarray(_SHIFTS, task.dtype)
-    found = _shifted(task, points, index, shifts * reach).T
+
+    def at(shift: Array) -> Array:
+        criteria = unsmoothed(task.criteria_of(index), shift)
+        return plug_in(criteria, task.outputs, points, points.count)
+
+    found = jax.vmap(at)(shifts * reach).T
     found -= found[:, :1]  # So that a constant leaves no rounding.
     slope = jnp.sum(found * shifts, axis=1, keepdims=True) / jnp.sum(shifts**2)
     rest = found - jnp.mean(found, axis=1, keepdims=True) - slope * shifts
     return jnp.nan_to_num(rest, posinf=0, neginf=0) / (len(shifts) - 2) ** 0.5
 
 
-def rank_intervals(task: Estimand, points: Points, index: Int[Array, ""]) -> RankIntervals:
-    """The sign test's intervals at a few levels, for quantiles that lie among ties; else empty.
+def ranked(
+    task: Estimand,
+    points: Points,
+    apart: dict[int, Points],
+    index: Int[Array, ""],
+    tails: Float[Array, " c"],
+) -> Ranked:
+    """An alternative's `Ranked`, where `tails` are the chances beyond the criteria's levels.
 
-    Such a quantile is off by a whole step or not at all, so an interval of a few standard errors
-    may stop short of the next value.
+    Merging whole runs blurs ties, so the outputs that were also kept `apart` are read from there.
     """
-    found = _shifted(task, points, index, jnp.asarray(np.r_[0, -_REACHES, _REACHES], task.dtype))
-    ends = jnp.sort(found[1:].reshape(2, len(_LEVELS), -1), axis=0)
-    reads = np.array(["icdf" in usage.asks for usage in task.surveys])
-    tied = reads & jnp.any(ends[:, 0] == found[0], axis=0) & ~points.coarse
-    return jnp.where(tied, ends, jnp.array([jnp.inf, -jnp.inf], task.dtype)[:, None, None])
 
+    def observed(own: Points, names: Names = None) -> Observed | JointObserved:
+        return own.weighted(names, own.sizes / own.count, own.count)
 
-def at_level(intervals: RankIntervals, level: Float[Array, ""]) -> Float[Array, "2 k c"]:
-    """Those of the least level that is at least this one."""
-    return intervals[:, :, jnp.sum(level > _LEVELS[:-1] + 1e-6)].swapaxes(0, 1)
-
-
-def _shifted(task: Estimand, points: Points, index: Array, shifts: Array) -> Float[Array, "n c"]:
-    def at(shift: Array) -> Array:
-        criteria = unsmoothed(task.criteria_of(index), shift)
-        return plug_in(criteria, task.outputs, points, points.count)
-
-    return jax.vmap(at)(shifts)
+    outputs = observed(points, task.outputs)
+    if isinstance(outputs, JointObserved):
+        outputs = outputs.with_marginals({n: cast(Observed, observed(apart[n])) for n in apart})
+    criteria, middle = task.criteria_of(index), len(DEVIATES) // 2
+    found = jax.vmap(lambda z: criteria(outputs.ranked(z)))(jnp.asarray(DEVIATES, task.dtype))
+    # Four deviates span one error of rank, so they are different runs unless the tail is thin.
+    near = found[middle - 5 : middle + 6]
+    coarse = [[apart.get(n, points).coarse for n in usage.quantiles] for usage in task.surveys]
+    exact = jnp.stack([~jnp.any(jnp.array(own or [True])) for own in coarse])
+    tied = exact & jnp.any(near[:-4] == near[4:], axis=0)
+    # Ranks know nothing beyond the sample, so two of their errors must stay within it.
+    within = points.count * tails >= 4 * (1 - tails)
+    alone = np.array([usage.is_one_quantile for usage in task.surveys])
+    rising = jnp.where(found[0] > found[-1], found[::-1], found)
+    return Ranked(rising.T, tied, tied & within & alone)

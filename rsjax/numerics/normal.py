@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+Z_95 = 1.959964
 _TAIL = 4.0
 _ORTHANT_NODES, _ORTHANT_VALUES = 512, 2**20
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from rsjax.display.axes import Z_95, Axes, axes_or_new
+from rsjax.display.axes import Axes, axes_or_new
 from rsjax.display.tables import optional_import
 from rsjax.kriging import BayesianKriging, OptimumResult, StochasticKriging, SurfaceResult
 from rsjax.numerics.arrays import Numbers, as_floats
+from rsjax.numerics.normal import Z_95
 from rsjax.numerics.tracing.promotion import standard_promotion
 
 

@@ -14,7 +14,6 @@ from rsjax.display.tables import Digits, digits_for
 from rsjax.engine.actions import parse_index
 from rsjax.inference.baseline import against
 from rsjax.inference.chances import JointPosterior
-from rsjax.inference.evidence import contenders
 from rsjax.inference.inputs.error import advice
 from rsjax.numerics.arrays import as_floats, as_fraction, as_size, namespace, to_host
 from rsjax.numerics.levels import as_level
@@ -264,5 +263,5 @@ def _feasibility(posterior: JointPosterior, own: None, argument: None, draws: in
 
 
 def _contenders(posterior: JointPosterior, best: Array, level: Array, draws: int) -> Array:
-    mask = contenders(posterior.evidence, level, best.size)
+    mask = posterior.contenders(level, best.size)
     return mask | jnp.any(jnp.arange(len(mask))[:, None] == best.ravel(), axis=1)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from rsjax.numerics.normal import Z_95
 from rsjax.numerics.sorting import order_of
 
 Scalar = Float[Array, ""]
@@ -99,6 +100,7 @@ class Observed(FreeForm):
         self._values, self._weights, self._count = values, weights, count
         self._coarse, self._order = coarse, order
         self._shift: ArrayLike | None = None
+        self._deviate: ArrayLike | None = None
 
     def unsmoothed(self, shift: ArrayLike = 0.0) -> "Observed":
         """The distribution with NumPy's default quantile, whose gradient is still the window's.
@@ -107,6 +109,16 @@ class Observed(FreeForm):
         """
         twin = copy.copy(self)
         twin._shift = shift
+        return twin
+
+    def ranked(self, deviate: ArrayLike) -> "Observed":
+        """The distribution whose quantiles are single runs, so many errors of rank away.
+
+        An error is the binomial's, with a correction for continuity of half a rank at 95%. The
+        runs at -1.96 and 1.96 then bound the sign test's interval.
+        """
+        twin = copy.copy(self)
+        twin._deviate = deviate
         return twin
 
     @property
@@ -130,6 +142,9 @@ class Observed(FreeForm):
     def icdf(self, level: ArrayLike) -> Array:
         level = jnp.asarray(level, self._values.dtype)[..., None]
         spread = level * (1 - level)
+        if self._deviate is not None:
+            error = jnp.sqrt(spread * self._count) + 0.5 / Z_95
+            return self._run(jnp.round((self._count - 1) * level + self._deviate * error)[..., 0])
         # Merged points are wider than the window would become, so it stops shrinking at them.
         finest = jnp.where(self._coarse, 0.09 * spread ** (2 / 3), 0)
         width = jnp.minimum(jnp.maximum(2 * jnp.sqrt(spread / self._count), finest), 2 * spread)
@@ -155,11 +170,15 @@ class Observed(FreeForm):
 
     def _interpolated(self, level: Array) -> Array:
         """The quantile between the two order statistics about rank `(n - 1) level`."""
-        values, weights = self.atoms()
-        rank, below = (self._count - 1) * level, jnp.cumsum(weights) * self._count
-        middles = jnp.minimum(jnp.stack([jnp.floor(rank), jnp.ceil(rank)]), self._count - 1) + 0.5
-        low, high = values[jnp.sum(below[:-1] <= middles[..., None], axis=-1)]
+        rank = (self._count - 1) * level
+        low, high = self._run(jnp.stack([jnp.floor(rank), jnp.ceil(rank)]))
         return low + (rank - jnp.floor(rank)) * (high - low)
+
+    def _run(self, rank: Array) -> Array:
+        """The order statistic with this whole rank, from 0; or the nearest that there is."""
+        values, weights = self.atoms()
+        below, middle = jnp.cumsum(weights) * self._count, jnp.clip(rank, 0, self._count - 1) + 0.5
+        return values[jnp.sum(below[:-1] <= middle[..., None], axis=-1)]
 
     def tail_mean(self, level: Scalar) -> Scalar:
         low, high = jnp.where(level > 0.5, level, 0), jnp.where(level > 0.5, 1, level)
@@ -292,6 +311,18 @@ class JointObserved(Joint):
         """The distribution with every output `Observed.unsmoothed`."""
         twin = copy.copy(self)
         twin._marginals = [cast(Observed, y).unsmoothed(shift) for y in self._marginals]
+        return twin
+
+    def ranked(self, deviate: ArrayLike) -> "JointObserved":
+        """The distribution with every output `Observed.ranked`."""
+        twin = copy.copy(self)
+        twin._marginals = [cast(Observed, y).ranked(deviate) for y in self._marginals]
+        return twin
+
+    def with_marginals(self, marginals: Mapping[int, FreeForm]) -> "JointObserved":
+        """The distribution with some outputs, by their numbers, taken from elsewhere."""
+        twin = copy.copy(self)
+        twin._marginals = [marginals.get(number, y) for number, y in enumerate(self._marginals)]
         return twin
 
     def expect(self, f: Callable[[Row], ArrayLike]) -> Array:

@@ -29,6 +29,7 @@ class Usage:
         parameters: Whether it reads `loc` or `scale`, which each family defines in its own way.
         obstacle: Why observations alone cannot give it; empty if they can.
         irreversible: Whether reverse mode may be unable to differentiate it.
+        quantiles: For each quantile that it reads, the number of the output.
     """
 
     asks: frozenset[str] = frozenset({"mean"})
@@ -37,6 +38,12 @@ class Usage:
     parameters: bool = dataclasses.field(default=False, repr=False)
     obstacle: str = dataclasses.field(default="", repr=False)
     irreversible: bool = dataclasses.field(default=False, repr=False)
+    quantiles: tuple[int, ...] = dataclasses.field(default=(), repr=False)
+
+    @property
+    def is_one_quantile(self) -> bool:
+        """Whether it is a function of a single quantile, and of nothing else."""
+        return self.asks == {"icdf"} and len(self.quantiles) == 1
 
     @property
     def needs_family(self) -> bool:
@@ -57,7 +64,7 @@ class Usage:
 class _Log:
     def __init__(self, token: Scalar) -> None:
         self.token, self.asks, self.tails = token, set[str](), list[float]()
-        self.parameters, self.obstacle = False, ""
+        self.parameters, self.obstacle, self.quantiles = False, "", list[int]()
 
     def answer(self, question: str, like: ArrayLike = 0.0) -> Array:
         """A smooth function of the token, which stands for the data."""
@@ -71,8 +78,8 @@ class _Log:
 
 
 class _StandIn(FreeForm):
-    def __init__(self, log: _Log) -> None:
-        self._log = log
+    def __init__(self, log: _Log, output: int = 0) -> None:
+        self._log, self._output = log, output
 
     @property
     def mean(self) -> Scalar:
@@ -96,6 +103,7 @@ class _StandIn(FreeForm):
         return self._log.answer("cdf", value)
 
     def icdf(self, level: ArrayLike) -> Array:
+        self._log.quantiles += [self._output] * jnp.asarray(level).size
         return self._log.answer_at("icdf", level)
 
     def tail_mean(self, level: Scalar) -> Scalar:
@@ -122,7 +130,7 @@ class _StandIn(FreeForm):
 
 class _JointStandIn(Joint):
     def __init__(self, names: tuple[str, ...], log: _Log) -> None:
-        super().__init__(names, [_StandIn(log)] * len(names))
+        super().__init__(names, [_StandIn(log, output) for output in range(len(names))])
         self._log = log
 
     def expect(self, f: Callable[[Row], ArrayLike]) -> Array:
@@ -151,7 +159,8 @@ def usage_of(utility: Callable[[FreeForm | Joint], ArrayLike], names: Names = No
     # Only the built-in prospect value reads the atoms, and it compares them to guard a power.
     jumps = "sample" in log.asks or ("atoms" not in log.asks and _jumps(program, {*program.invars}))
     tail, irreversible = min(log.tails, default=None), is_irreversible(program)
-    return Usage(frozenset(log.asks), jumps, tail, log.parameters, log.obstacle, irreversible)
+    asks, quantiles = frozenset(log.asks), tuple(log.quantiles)
+    return Usage(asks, jumps, tail, log.parameters, log.obstacle, irreversible, quantiles)
 
 
 def _jumps(program: core.Jaxpr, moving: set[core.Var]) -> bool:

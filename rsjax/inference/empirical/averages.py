@@ -131,6 +131,11 @@ class Layout(NamedTuple):
         """How many unknowns there are."""
         return self.averages + self.averaged.count(False)
 
+    @property
+    def places(self) -> np.ndarray:
+        """For each criterion that is not `averaged`, which of the unknowns it is; else 0."""
+        return np.where(self.averaged, 0, self.first)
+
     def scores(self, task: Estimand, index: Index, y: Array) -> Float[Array, " averages"]:
         """What one run adds to each average."""
         run, numbers = y.ravel(), np.flatnonzero(self.averaged).tolist() if self.events else ()

@@ -49,6 +49,7 @@ class Recipe(eqx.Module):
         tails: Which unknowns read a tail, which a small sample may not have reached.
         shares: Which of those borrow from the other alternatives.
         beyond: The chance beyond each one's level.
+        apart: Which of several outputs also get a digest of their own, in which ties stay ties.
     """
 
     outputs: Names = eqx.field(static=True)
@@ -56,6 +57,7 @@ class Recipe(eqx.Module):
     tails: tuple[bool, ...] = eqx.field(static=True)
     shares: tuple[bool, ...] = eqx.field(static=True)
     beyond: Float[Array, " m"]
+    apart: tuple[int, ...] = eqx.field(default=(), static=True)
 
 
 class _MergeLoss(NamedTuple):
@@ -82,6 +84,7 @@ class Digests(NamedTuple):
     inbox: Float[Array, "k*room d"]
     waiting: Int[Array, " k"]
     total: Int[Array, ""]
+    apart: dict[int, Points]
 
     @classmethod
     def empty(cls, recipe: Recipe, size: int, dtype: jnp.dtype) -> "Digests":
@@ -94,9 +97,10 @@ class Digests(NamedTuple):
             Influence(zeros, square, zeros, zeros),
             Shape(*[jnp.stack([zeros, zeros])] * len(Shape._fields)),
         )
-        each = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), digest)
+        one = digest, dict.fromkeys(recipe.apart, Points.empty(1, dtype))
+        each, apart = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), one)
         none = jnp.zeros(size, jnp.int32)
-        return cls(each, none, jnp.zeros((size * ROOM, outputs), dtype), none, none[0])
+        return cls(each, none, jnp.zeros((size * ROOM, outputs), dtype), none, none[0], apart)
 
     def noting(self, index: Int[Array, ""], y: Array) -> "Digests":
         """The digests with one more observation waiting."""
@@ -116,8 +120,10 @@ class Digests(NamedTuple):
         """The digests with one alternative's waiting observations merged and fitted."""
         waiting = take(self.waiting, index)
         digest = merged(recipe, criteria, self._fitted(recipe, criteria, index))
+        apart = {output: own.merged(waiting) for output, own in self.apart_of(index).items()}
         return self._replace(
             each=put(self.each, index, digest),
+            apart=put(self.apart, index, apart),
             fitted=put(self.fitted, index, take(self.fitted, index) + waiting),
             waiting=put(self.waiting, index, 0 * waiting),
         )
@@ -188,6 +194,11 @@ class Digests(NamedTuple):
         """All of one alternative's observations."""
         points, runs, waiting = take((self.each.points, self._inboxes, self.waiting), index)
         return points.joined(runs.T, waiting)
+
+    def apart_of(self, index: Int[Array, ""]) -> dict[int, Points]:
+        """Those of each output that is kept apart."""
+        apart, runs, waiting = take((self.apart, self._inboxes, self.waiting), index)
+        return {output: own.joined(runs.T[output, None], waiting) for output, own in apart.items()}
 
     def _fitted(self, recipe: Recipe, criteria: Criteria, index: Int[Array, ""]) -> Digest:
         """One alternative's digest, fitted with the observations that are waiting."""

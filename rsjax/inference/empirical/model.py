@@ -16,14 +16,9 @@ from rsjax.inference.empirical import digests, sharing
 from rsjax.inference.empirical.averages import Layout
 from rsjax.inference.empirical.digests import Digests, Recipe
 from rsjax.inference.estimand import Estimand
-from rsjax.inference.marginals import Marginals, is_binary
+from rsjax.inference.marginals import Marginals, Ranked, is_binary
 from rsjax.inference.model import Affine, Draw, Follower, Index, Model, correlated_normals
-from rsjax.inference.order_statistics import (
-    RankIntervals,
-    at_level,
-    rank_intervals,
-    reads_order_statistics,
-)
+from rsjax.inference.order_statistics import ranked, reads_order_statistics
 from rsjax.inference.posteriors import UNKNOWNS, Posterior, Skewed
 from rsjax.inference.priors import OnePrior
 from rsjax.numerics import random
@@ -47,12 +42,12 @@ class _Kept(NamedTuple):
     Attributes:
         digests: The observations, if any criterion needs them and more may come.
         binary: Which averages are of zeros and ones.
-        ranks: At the end, the `rank_intervals`, if a criterion reads a quantile.
+        ranks: At the end, what the ranks say, if a criterion reads a quantile.
     """
 
     digests: Digests | None
     binary: Bool[Array, "quantities averages"]
-    ranks: RankIntervals | None = None
+    ranks: Ranked | None = None
 
 
 class Empirical(Model):
@@ -107,6 +102,7 @@ class Empirical(Model):
             tails=(*plain, *(usage.reads_ranks for usage in rest)),
             shares=(*plain, *(usage.reads_ranks and shares for usage in rest)),
             beyond=self.beyond,  # type: ignore[arg-type]
+            apart=tuple(sorted({n for usage in rest for n in usage.quantiles if self.outputs})),
         )
 
     def prepare(self, task: Estimand) -> Self:
@@ -176,8 +172,12 @@ class Empirical(Model):
 
         def draw(key: PRNGKeyArray) -> Array:
             common = random.normal(random.sibling(key), (self.layout.size,), task.dtype)
-            unknowns = at(task.sign * normals(key)) + jnp.sqrt(fits.shared / count) * common
-            return task.each(lambda own, index: self._criteria_at(task, index)(own), unknowns)
+            z = task.sign * normals(key)
+            unknowns = at(z) + jnp.sqrt(fits.shared / count) * common
+            values = task.each(lambda own, index: self._criteria_at(task, index)(own), unknowns)
+            if (ranks := self.ranked(data)) is None:
+                return values
+            return jnp.where(ranks.discrete, ranks.at(z[:, self.layout.places]), values)
 
         return draw
 
@@ -229,8 +229,8 @@ class Empirical(Model):
         kept = _Kept(None, binary)
         if reads_order_statistics(task):
             each = [records.as_points(task, own)[0] for own in records.by_alternative(rows)]
-            ranks = [_rank_intervals(task, points, np.int32(i)) for i, points in enumerate(each)]
-            kept = kept._replace(ranks=np.stack(ranks))  # type: ignore[arg-type]
+            ranks = [_ranked_at_once(task, own, {}, np.int32(i)) for i, own in enumerate(each)]
+            kept = kept._replace(ranks=jax.tree.map(lambda *rows: np.stack(rows), *ranks))
         return Data(Summary(moments, extra), kept)
 
     def blank(self, task: Estimand) -> Summary:
@@ -265,13 +265,13 @@ class Empirical(Model):
         kept, binary, ranks = data.memory
         if kept is not None and reads_order_statistics(task):
             ranks = jax.lax.map(
-                lambda i: rank_intervals(task, kept.points_of(i), i), jnp.arange(task.size)
+                lambda i: _ranked(task, kept.points_of(i), kept.apart_of(i), i),
+                jnp.arange(task.size),
             )
         return data._replace(memory=_Kept(None, binary, ranks))
 
-    def least_interval(self, data: Data, level: Array) -> Float[Array, "2 k c"] | None:
-        ranks = data.memory.ranks if isinstance(data.memory, _Kept) else None
-        return None if ranks is None else at_level(ranks, level)
+    def ranked(self, data: Data) -> Ranked | None:
+        return data.memory.ranks if isinstance(data.memory, _Kept) else None
 
     def refits_periodically(self, data: Data) -> bool:
         return isinstance(data.memory, _Kept) and data.memory.digests is not None
@@ -356,7 +356,14 @@ class Empirical(Model):
         return at(zeros), jnp.nan_to_num(jax.jacfwd(at)(zeros), posinf=0, neginf=0)
 
 
-_rank_intervals = Compiled(rank_intervals)
+def _ranked(task: Estimand, points: Points, apart: dict[int, Points], index: Array) -> Ranked:
+    model = task.family
+    assert isinstance(model, Empirical) and model.beyond is not None
+    tails = jnp.asarray(model.beyond, task.dtype)[model.layout.places]
+    return ranked(task, points, apart, index, tails)
+
+
+_ranked_at_once = Compiled(_ranked)
 
 
 def _scores(task: Estimand, index: Array, y: Array) -> Array:

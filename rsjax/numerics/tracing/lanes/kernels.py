@@ -140,6 +140,6 @@ class Kernels:
         row, *others = lax.split(table, [1] * len(table))
         index = jnp.broadcast_to(index, row.shape)
         for number, other in enumerate(others, 1):
-            # A comparison that several reads share is a kernel; with the number stored, one for all.
+            # A comparison that many reads share is a kernel. With its number stored, one does all.
             row = lax.select(lax.ge(index, self.stored(jnp.int32(number))), other, row)
         return self.stored(row)
