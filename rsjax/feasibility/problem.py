@@ -24,10 +24,11 @@ from rsjax.feasibility.model.choice import (
 )
 from rsjax.feasibility.model.rewards import ZeroOneReward
 from rsjax.feasibility.policies.bfd import BFD
+from rsjax.feasibility.policies.bk import BK
 from rsjax.feasibility.policies.gc import GC
 from rsjax.feasibility.result import FeasibilityResult
 from rsjax.feasibility.task import FeasibilityTask, one_a_cell
-from rsjax.inference.choice import unchecked
+from rsjax.inference.choice import unchecked, unshared
 from rsjax.inference.criteria import signature
 from rsjax.numerics.arrays import (
     Numbers,
@@ -152,6 +153,10 @@ class Feasibility(Problem):
         n0 = xp.clip(share // 3, task.least_samples, 10)
         n0 = xp.maximum(n0, task.model.family.advised_first_stage(share, share // 2))
         return GC(n0=n0, batch=1)
+
+    def suited_to(self, policy: Policy) -> Self:
+        model = unshared(self.task.model) if isinstance(policy, BK) else self.task.model
+        return changed(self, task=dataclasses.replace(self.task, model=model))
 
     def in_batch(self) -> Self:
         task = dataclasses.replace(self.task, model=unchecked(self.task.model), cautious=False)

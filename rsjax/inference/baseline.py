@@ -38,7 +38,7 @@ def against(
     chance = jnp.where(sd > 0, t.cdf(gain / jnp.where(sd > 0, sd, 1)), gain > 0)
     found = jnp.stack([gain - reach, gain + reach, jnp.where(known | ~others, chance, 0.5)])
     marks = [] if scores is None else [jnp.all(scores.is_rate[:, 0])]
-    marks += [] if (ranks := posterior.ranked) is None else [jnp.any(ranks.tied[:, 0])]
+    marks += [] if (ranks := posterior.signed_ranks) is None else [jnp.any(ranks.tied[:, 0])]
     is_plain = posterior.pairing is None and not posterior.task.prior
     if (marks and is_plain) or ranks is not None:
         drawn = posterior.average(lambda values: values[:, 0] > values[baseline, 0], draws)
@@ -47,9 +47,7 @@ def against(
         own = jnp.vstack([_from_own_intervals(posterior, baseline, z, draws), drawn])
         found = jnp.where(uneven, own, found)
     if ranks is not None:
-        ends = ranks.signed(posterior.task.signs).gains(
-            baseline, z, evidence.correlation_with(baseline)
-        )
+        ends = ranks.gains(baseline, z, evidence.correlation_with(baseline))
         discrete = ranks.discrete[:, 0] & ranks.discrete[baseline, 0] & others
         found = jnp.where(discrete, jnp.vstack([ends, drawn]), found)
     if scores is None:

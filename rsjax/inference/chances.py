@@ -158,6 +158,11 @@ class JointPosterior(eqx.Module):
             return None
         return ranks._replace(discrete=ranks.discrete & (self.inputs is None))
 
+    @property
+    def signed_ranks(self) -> Ranked | None:
+        """The same, of the signed criteria."""
+        return self.ranked and self.ranked.signed(self.task.signs)
+
     def _marginal(self, number: int) -> Affine | None:
         if self.inputs is not None:
             return marginal(self.task, self.evidence, self.inputs, number)
@@ -207,7 +212,7 @@ class JointPosterior(eqx.Module):
         own, pairs = found.freedom[:, 0], (found.counts - 1).astype(dtype)
         freedom = own if adjusted else jnp.minimum(own, pairs) if self.task.tail else pairs
         half = jnp.maximum(jnp.minimum(freedom[leader], freedom), 1) / 2
-        ranks = self.ranked and self.ranked.signed(self.task.signs)
+        ranks = self.signed_ranks
 
         def draw(key: PRNGKeyArray) -> Array:
             z = dot(root, random.normal(key, root.shape[1:], dtype)).reshape(stderr.shape)
@@ -262,8 +267,7 @@ class JointPosterior(eqx.Module):
 
     def contenders(self, level: Float[Array, ""], top: int) -> Bool[Array, " k"]:
         """Those that are not ruled out of the best `top`, with this confidence."""
-        ranks = self.ranked
-        return contenders(self.evidence, level, top, ranks and ranks.signed(self.task.signs))
+        return contenders(self.evidence, level, top, self.signed_ranks)
 
     def prob_best(self, draws: int, key: PRNGKeyArray | None = None) -> Float[Array, " k"]:
         """The probability that each alternative is the best, or among the `top` best."""

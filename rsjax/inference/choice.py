@@ -15,6 +15,7 @@ from rsjax.inference.empirical.model import Empirical
 from rsjax.inference.estimand import Estimand
 from rsjax.inference.inputs.layout import MOST_ESTIMATES, Inputs
 from rsjax.inference.model import Model
+from rsjax.inference.order_statistics import reads_order_statistics
 from rsjax.inference.pairing import can_be_paired
 from rsjax.inference.parametric.closed_forms import CLOSED_FORMS
 from rsjax.inference.parametric.correlated import CorrelatedNormal
@@ -264,6 +265,15 @@ def for_screening(task: AnyTask) -> AnyTask:
             f"A prior on the {family.name} family cannot be honoured by screening means."
         )
     return dataclasses.replace(task, family=family_for(dist.Normal, ()), known={})
+
+
+def unshared(task: AnyTask) -> AnyTask:
+    """The task for a promise about each quantile. Among lumps, sharing can move one a long way."""
+    model = task.family
+    if not isinstance(model, Empirical) or not reads_order_statistics(task):
+        return task
+    own = changed(model, shared_tails=bool(model.shared_tails))
+    return dataclasses.replace(task, family=own)
 
 
 def checking_normality(task: AnyTask, origin: Origin) -> AnyTask:

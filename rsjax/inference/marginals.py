@@ -7,12 +7,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from rsjax.inference.posteriors import BetaProbability, either_side, leaning
-from rsjax.numerics.arrays import AnyArray, take
+from rsjax.numerics.arrays import AnyArray, namespace, take
 from rsjax.numerics.normal import Z_95
-from rsjax.stats.observed import weighted_mean
 from rsjax.stats.quadrature import normal_scores
 
 _MOST_NODES, _FEWEST_NODES, _MOST_VALUES = 257, 33, 2**22
@@ -23,6 +22,7 @@ _MOST_FREEDOM = 1000.0
 _STEP, _STEPS = Z_95 / 8, 14
 DEVIATES = _STEP * np.arange(-_STEPS, _STEPS + 1)
 """Where `Ranked` is tabulated: as far as a chance of 0.0003, and with the ends at 95% exact."""
+_WEIGHTS = np.diff([0, *(NormalDist().cdf(z - _STEP / 2) for z in DEVIATES[1:]), 1])
 _ANGLES = np.linspace(0, 2 * np.pi, 32, endpoint=False)
 
 
@@ -142,7 +142,9 @@ class Ranked(NamedTuple):
     def signed(self, signs: Float[Array, " c"]) -> "Ranked":
         """That of the criteria times their signs."""
         return self._replace(
-            values=jnp.where(signs[:, None] > 0, self.values, -self.values[..., ::-1])
+            values=namespace(self, signs).where(
+                signs[:, None] > 0, self.values, -self.values[..., ::-1]
+            )
         )
 
     def at(self, z: Float[Array, "*k c"]) -> Float[Array, "*k c"]:
@@ -176,9 +178,15 @@ class Ranked(NamedTuple):
 
     def average(self, x: Shaped[Array, "*k c deviates"]) -> Float[Array, "*k c"]:
         """The posterior mean of something that is known for each of the values."""
-        below = [NormalDist().cdf(z - _STEP / 2) for z in DEVIATES[1:]]
-        weights = jnp.asarray(np.diff([0, *below, 1]), self.values.dtype)
-        return weighted_mean(jnp.moveaxis(x, -1, 0), weights)
+        x = x.astype(self.values.dtype)
+        # About the middle, so that a constant comes back to the last bit.
+        rest = (x - x[..., _STEPS, None]) * _WEIGHTS.astype(x.dtype)
+        return x[..., _STEPS] + rest.sum(axis=-1)
+
+    def beats(self, one: Int[Array, ""], margin: ArrayLike) -> Float[Array, " k"]:
+        """The chance that each first criterion is above one's by more than this, if independent."""
+        own = self.values[:, 0]
+        return self.average(self.average(own[..., None] > own[one] + margin))
 
 
 def is_binary(y: AnyArray) -> AnyArray:

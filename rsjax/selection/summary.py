@@ -53,11 +53,11 @@ def _ties_broken(
     posterior: JointPosterior, scores: Float[Array, " k"], feasible: Bool[Array, " k"] | None
 ) -> Float[Array, " k"]:
     """Scores that prefer, of equal quantiles among ties, the one that is likelier to be better."""
-    task, ranks = posterior.task, posterior.ranked
+    task, ranks = posterior.task, posterior.signed_ranks
     if ranks is None or task.top > 1:
         return scores
     leads = scores == jnp.max(scores, where=feasible, initial=-jnp.inf)
-    expected = jnp.where(leads, task.sign * ranks.average(ranks.values)[:, 0], -jnp.inf)
+    expected = jnp.where(leads, ranks.average(ranks.values)[:, 0], -jnp.inf)
     return jnp.where(jnp.any(leads) & jnp.all(ranks.discrete[:, 0], where=leads), expected, scores)
 
 

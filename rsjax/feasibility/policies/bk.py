@@ -12,6 +12,7 @@ from rsjax.feasibility.model.posterior import assessed
 from rsjax.feasibility.policies.base import CellPolicy
 from rsjax.feasibility.result import FeasibilityResult, Reason, summarise
 from rsjax.feasibility.task import FeasibilityTask, least_sampled, one_a_cell
+from rsjax.inference.data import Summary
 from rsjax.inference.diagnostics import misnamed
 from rsjax.inference.parametric import wald
 from rsjax.numerics.arrays import Numbers, as_count, as_fraction, as_positive, concrete, take
@@ -46,7 +47,9 @@ class BK(CellPolicy[_Verdicts]):
     `threshold + tolerance` leaves `±log(1 / beta)`, which gives the same guarantee exactly. So is
     any share of successes, named as one or not. For other models and utilities the sum is `r` times
     the estimated gap, and `S` the larger of the model's first and latest deviations, widened for an
-    estimate nearer to zero than its threshold; the guarantee is then approximate.
+    estimate nearer to zero than its threshold; the guarantee is then approximate. Under `Empirical`
+    the degrees of freedom of that deviation replace `n0 - 1` if they are fewer, and quantiles share
+    nothing unless the model says so.
 
     An estimate with no spread is not settled before about `20 log(1 / beta)` observations, and its
     first stage goes on until it shows one.
@@ -116,7 +119,8 @@ class BK(CellPolicy[_Verdicts]):
             sd = first if task.model.is_normal_mean else _cautious_sd(task, cell, row, first)
         # The rule, divided by the tolerance so that no unit is squared.
         tolerance, beta = self.tolerance[cell], self._beta(task)
-        reach = (self._h_squared(task) * (sd / tolerance) ** 2 - count) / 2
+        h_squared = self._h_squared(task, take(readings.data.summaries, cell))
+        reach = (h_squared * (sd / tolerance) ** 2 - count) / 2
         settled, meets = count * jnp.abs(row.mean / tolerance) >= reach, row.mean <= 0
         if self._ratio is not None:
             slope, drift, applies = take(self._ratio, cell)
@@ -155,9 +159,11 @@ class BK(CellPolicy[_Verdicts]):
             return -jnp.expm1(jnp.log1p(-self.alpha) / task.systems) / task.constraints
         return self.alpha / task.cells
 
-    def _h_squared(self, task: FeasibilityTask) -> Float[Array, ""]:
+    def _h_squared(self, task: FeasibilityTask, summary: Summary) -> Float[Array, ""]:
         known = -2 * jnp.log(2 * self._beta(task))
         freedom = jnp.maximum(self.n0 - 1, 1).astype(known.dtype)
+        if (own := task.model.family.freedom(summary)) is not None:
+            freedom = jnp.clip(own, 1, freedom)
         return freedom * jnp.expm1(known / freedom) if task.sd is None else known
 
 

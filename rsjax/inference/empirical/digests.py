@@ -49,6 +49,7 @@ class Recipe(eqx.Module):
         tails: Which unknowns read a tail, which a small sample may not have reached.
         shares: Which of those borrow from the other alternatives.
         beyond: The chance beyond each one's level.
+        quantiles: Which unknowns read a quantile.
         apart: Which of several outputs also get a digest of their own, in which ties stay ties.
     """
 
@@ -57,6 +58,7 @@ class Recipe(eqx.Module):
     tails: tuple[bool, ...] = eqx.field(static=True)
     shares: tuple[bool, ...] = eqx.field(static=True)
     beyond: Float[Array, " m"]
+    quantiles: tuple[bool, ...] = eqx.field(default=(), static=True)
     apart: tuple[int, ...] = eqx.field(default=(), static=True)
 
 
@@ -266,7 +268,7 @@ def merged(recipe: Recipe, criteria: Criteria, digest: Digest) -> Digest:
 
 def _fits(recipe: Recipe, own: Influence, shape: Shape, counts: Array) -> Fit:
     counts, beyond = (jnp.asarray(x, own.value.dtype) for x in (counts, recipe.beyond))
-    return sharing.fits(own, shape, counts, beyond, recipe.tails, recipe.shares)
+    return sharing.fits(own, shape, counts, beyond, recipe.tails, recipe.shares, recipe.quantiles)
 
 
 def exact_fits(

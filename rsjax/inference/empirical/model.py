@@ -102,6 +102,7 @@ class Empirical(Model):
             tails=(*plain, *(usage.reads_ranks for usage in rest)),
             shares=(*plain, *(usage.reads_ranks and shares for usage in rest)),
             beyond=self.beyond,  # type: ignore[arg-type]
+            quantiles=(*plain, *(bool(usage.quantiles) for usage in rest)),
             apart=tuple(sorted({n for usage in rest for n in usage.quantiles if self.outputs})),
         )
 
@@ -275,6 +276,9 @@ class Empirical(Model):
 
     def refits_periodically(self, data: Data) -> bool:
         return isinstance(data.memory, _Kept) and data.memory.digests is not None
+
+    def freedom(self, summary: Summary) -> Float[Array, ""]:
+        return jnp.min(self.fit_of(summary).freedom)
 
     def fitted_counts(self, data: Data) -> Int[Array, " k"]:
         return data.counts if data.memory.digests is None else data.memory.digests.fitted

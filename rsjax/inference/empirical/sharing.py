@@ -8,7 +8,7 @@ Hierarchical Models"). The logs of the variances are shared in the same way.
 
 Two things keep unlike shapes apart before their tails can show it. The excess may follow the log of
 the spread, with a normal slope whose prior deviation is the mean excess: an elasticity of about 1.
-And the shrinkage must explain the bulks' shapes too, which are measured far better.
+And the shrinkage must explain the variances too, and the bulks' shapes, which are measured better.
 """
 
 from typing import NamedTuple
@@ -41,6 +41,7 @@ def fits(
     tails: Float[Array, " m"],
     reads_tail: tuple[bool, ...],
     shares: tuple[bool, ...],
+    quantiles: tuple[bool, ...],
 ) -> Fit:
     """The fits of all alternatives, where `tails` are the chances beyond each unknown's level."""
     n = jnp.maximum(counts, 1)[:, None]
@@ -58,7 +59,8 @@ def fits(
     freedom = jnp.minimum(freedom, 1 + 2 * reached)
     fit = fit._replace(freedom=jnp.where(member, freedom, fit.freedom))
     if any(shares):
-        fit, total = _shared(fit, own, shape, total, n, member & np.array(shares))
+        most = jnp.where(np.array(quantiles), _freedom_of_density(n, tails), n)
+        fit, total = _shared(fit, own, shape, total, n, member & np.array(shares), most)
     total *= unit**2
     rescale = jnp.where(member & (variance > 0), jnp.sqrt(total / diagonal(own.covariance)), 1)
     covariance = own.covariance * rescale[:, :, None] * rescale[:, None, :]
@@ -66,8 +68,24 @@ def fits(
     return fit._replace(covariance=jnp.where(on_diagonal, total[:, :, None], covariance))
 
 
+def _freedom_of_density(n: Array, tails: Array) -> Array:
+    """That of a quantile's variance, which rests on the few gaps between the runs around it.
+
+    Gaps are exponential. A window that reaches m runs each way averages them with a relative
+    variance of 3 / (5 m), under Epanechnikov's kernel, and the variance is their square.
+    """
+    reach = 2 * jnp.sqrt(n * tails * (1 - tails))
+    return jnp.maximum(2 / (4 * 3 / (5 * reach)), 1)
+
+
 def _shared(
-    fit: Fit, own: Influence, shape: Shape, variance: Array, n: Array, member: Bool[Array, "k m"]
+    fit: Fit,
+    own: Influence,
+    shape: Shape,
+    variance: Array,
+    n: Array,
+    member: Bool[Array, "k m"],
+    most_freedom: Array,
 ) -> tuple[Fit, Float[Array, "k m"]]:
     """The fit with shared tails, and its variances in squared units."""
 
@@ -79,21 +97,18 @@ def _shared(
         return pooled(a) / jnp.where(pooled(b) > 0, pooled(b), 1)
 
     # A sample that has missed the tail has a low estimate and a low variance at once.
-    freedom = jnp.minimum(degrees_of_freedom(n, pooled(own.kurtosis)), n)
-    change, left, common = _shrink(jnp.log(variance), 2 / freedom, member)
+    freedom = jnp.minimum(degrees_of_freedom(n, pooled(own.kurtosis)), most_freedom)
+    variances = _given_shrinkage(jnp.log(variance), 2 / freedom, member)
+    change, left, common = _shrink(variances)
     total = variance * jnp.exp(change + (left + common) / 2)
     unit = jnp.where(member, shape.unit, 1)
     noise = total * ratio(shape.variance, diagonal(own.covariance) / unit**2)
     slope, shrinks = ratio(shape.slope * shape.variance, shape.variance), member & (noise > 0)
     measured = shrinks & (shape.bulk_variance > 0)
     bulks = _given_shrinkage(shape.bulk, jnp.where(measured, shape.bulk_variance / n, 1), measured)
-    moved, rest, mutual = _shrink(
-        shape.excess,
-        jnp.where(shrinks, noise / n, 1),
-        shrinks,
-        pooled(shape.excess) * jnp.log(unit),
-        bulks.evidence,
-    )
+    covariate = pooled(shape.excess) * jnp.log(unit)
+    excesses = _given_shrinkage(shape.excess, jnp.where(shrinks, noise / n, 1), shrinks, covariate)
+    moved, rest, mutual = _shrink(excesses, bulks.evidence + variances.evidence)
     # Sharing removes only the part of the error that the excess explains, and the skew with it.
     kept = jnp.where(shrinks, 1 - slope**2 * (noise - rest * n) / total, 1)
     return Fit(
@@ -155,16 +170,9 @@ def _given_shrinkage(
     return _Conditional(evidence, -pull * residual, own, pull**2 / total)
 
 
-def _shrink(
-    x: Float[Array, "k m"],
-    noise: Float[Array, "k m"],
-    member: Bool[Array, "k m"],
-    covariate: Float[Array, "k m"] | None = None,
-    evidence: Array | float = 0.0,
-) -> tuple[Array, Array, Array]:
-    """The posterior of each true `x`: its mean's change, its own variance and `mu`'s part."""
-    given = _given_shrinkage(x, noise, member, covariate)
-    prior = jnp.asarray(np.log(np.diff(_EDGES)), x.dtype)[:, None, None]
+def _shrink(given: _Conditional, evidence: Array | float = 0.0) -> tuple[Array, Array, Array]:
+    """The posterior of each true value: its mean's change, its own variance and `mu`'s part."""
+    prior = jnp.asarray(np.log(np.diff(_EDGES)), given.own.dtype)[:, None, None]
     weights = jax.nn.softmax(given.evidence + evidence + prior, axis=0)
     change = jnp.sum(weights * given.change, axis=0)
     own = jnp.sum(weights * (given.own + (given.change - change) ** 2), axis=0)

@@ -74,7 +74,15 @@ class GoodSelection(StandardPromotion, eqx.Module):
         # Where nothing seems feasible, `best` is -1.
         best, chosen = xp.ravel(best), (xp.arange(len(counts))[:, None] == best).any(axis=1)
         meets = _above(-evidence.margins())
-        beats = sum(_above(evidence.leads(one, self.delta)) for one in best)
+        each = [_above(evidence.leads(one, self.delta)) for one in best]
+        if (ranks := to_host(result._posterior.signed_ranks)) is not None:
+            steps = ranks.discrete
+            meets = xp.where(steps[:, 1:], ranks.average(ranks.values >= 0)[:, 1:], meets)
+            each = [
+                xp.where(steps[one, 0] & steps[:, 0], ranks.beats(one, self.delta), smooth)
+                for one, smooth in zip(best, each, strict=True)
+            ]
+        beats = sum(each)
         # A rival must be both better and feasible, which is no likelier than either.
         threat = xp.minimum(xp.where(chosen.any(), beats, 1), meets.min(axis=1, initial=np.inf))
         risk = xp.where(chosen, (1 - meets).sum(axis=1), threat).sum()
