@@ -5,7 +5,7 @@ import importlib
 import re
 from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -77,6 +77,12 @@ def latex_of(columns: Columns) -> str:
     return tabular(rows, [all(map(_NUMBER.match, cells)) for cells in zip(*rows[1:], strict=True)])
 
 
+class _Printer(Protocol):
+    """IPython's."""
+
+    def text(self, text: str) -> None: ...
+
+
 class Tabular(StandardPromotion):
     """Gives `print`, notebook display and `to_pandas` to a class that has a title and columns."""
 
@@ -119,6 +125,9 @@ class Tabular(StandardPromotion):
         if not self._is_table():
             return repr(self)
         return "\n\n".join(_as_text(*panel) for panel in self._panels())
+
+    def _repr_pretty_(self, printer: _Printer, cycle: bool) -> None:
+        printer.text(str(self))
 
     def _repr_html_(self) -> str | None:
         return "".join(_as_html(*panel) for panel in self._panels()) if self._is_table() else None

@@ -49,6 +49,7 @@ def cautions(
         *_assumed(task),
         *_infinite(posterior, subject),
         *_unvarying(posterior, subject),
+        *_perfect_rate(posterior, subject),
         *_equal_differences(posterior, decisive, subject),
         *_thin_tail(posterior, decisive, subject),
         *_contradicted(posterior, decisive, subject),
@@ -129,11 +130,28 @@ def _unvarying(posterior: JointPosterior, subject: Subject) -> list[str]:
     ]
 
 
+def _perfect_rate(posterior: JointPosterior, subject: Subject) -> list[str]:
+    """A constraint that only a rate of exactly 0 or 1 meets. A beta posterior rules that out."""
+    at_bound = (posterior.evidence.value == 0) & (posterior.evidence.error > 0)
+    if not posterior.task.has_constraints or not at_bound[:, 1:].any():
+        return []
+    if (scores := jax.device_get(_scores(posterior))) is None:
+        return []
+    return [
+        f"Every run of {subject.labels[index]} met {posterior.task.other_names[column]}, but no "
+        "number of runs can show a rate of exactly 0 or 1, so prob_feasible and prob_best are 0. "
+        "Ask for a rate that runs can show, such as 99%."
+        for index, column in np.argwhere((at_bound & scores.is_rate & (scores.high == 0))[:, 1:])[
+            :1
+        ]
+    ]
+
+
 def _equal_differences(
     posterior: JointPosterior, decisive: np.ndarray, subject: Subject
 ) -> list[str]:
     """The same doubt as `_unvarying`'s, of the differences between paired runs."""
-    found = jax.device_get(posterior.evidence)
+    found = posterior.evidence
     if posterior.pairing is None or not decisive.any():
         return []
     one, error = int(np.argmax(decisive)), found.error[:, 0]

@@ -210,10 +210,6 @@ class Model(StandardPromotion, eqx.Module):
         """Whether, late in a run, `refit` acts only once in `control.PERIOD` observations."""
         return False
 
-    def freedom(self, summary: Summary) -> Float[Array, ""] | None:
-        """The degrees of freedom of one's variances, where they may be far below its count."""
-        return None
-
     def fitted_counts(self, data: Data) -> Int[Array, " k"]:
         """How many observations each summary's estimates rest on."""
         return data.counts

@@ -1,6 +1,7 @@
 """Writing observations down: one at a time as a run goes, or a finished table at once."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -11,10 +12,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from rsjax.inference.data import Data, Rows, Summary
 from rsjax.inference.estimand import Estimand
 from rsjax.inference.inputs.layout import KEPT_RUNS, outputs_in
-from rsjax.inference.model import Follower
+from rsjax.inference.model import Follower, Index
 from rsjax.numerics.arrays import put, take
 from rsjax.numerics.tracing.control import like
 from rsjax.stats.sketch import Points
+
+Tree = TypeVar("Tree")
 
 _CHUNK = 8192  # One size for every table, so that a new file compiles nothing.
 _MOST_EXPANDED = 5_000_000
@@ -180,9 +183,11 @@ def as_points(task: Estimand, own: Rows) -> tuple[Points, Int[np.ndarray, " n"]]
     return points, places.ravel()
 
 
-def still_binary(task: Estimand, flags: Array, index: Array, binary: Array) -> Array:
-    """Whether each quantity has only been 0 or 1, after one alternative's further observation."""
+def by_quantity(
+    task: Estimand, combine: Callable[[Array, Array], Array], kept: Tree, index: Index, new: Tree
+) -> Tree:
+    """What is `kept` for each quantity, with what is `new` of one alternative combined into it."""
     if task.quantities == 1:
-        return flags & binary
+        return jax.tree.map(combine, kept, new)
     row = index % task.quantities
-    return put(flags, row, take(flags, row) & binary)
+    return put(kept, row, jax.tree.map(combine, take(kept, row), new))

@@ -179,7 +179,11 @@ def _with_ties_broken(result: SelectionResult, names: tuple[str, ...]) -> Select
     if np.min(result.best) < 0:
         return result
     value = np.where(allowed, found.value[:, 0], -np.inf)
-    centre = np.nan_to_num(found.centre[:, 0], posinf=0, neginf=0)
+    centre, ranks = found.centre, result._posterior.ranked
+    if ranks is not None:
+        means = result._posterior.task.sign * ranks.average(ranks.values)
+        centre = np.where(ranks.discrete, means, centre)
+    centre = np.nan_to_num(centre[:, 0], posinf=0, neginf=0)
     centre = np.round(centre / (np.abs(centre).max() or 1), 12)  # Sums round by their order.
     order = np.lexsort((np.array(names), -centre, -value))
     best = order[: result.best.size].reshape(result.best.shape).astype(np.int32)

@@ -28,7 +28,7 @@ def _summarise(task: Task, data: Data, rule: Rule, key: PRNGKeyArray) -> Modelle
     broken = (status == 0) & jnp.any(posterior.proper & (data.counts > 0) & jnp.isnan(scores))
     status = jnp.where(broken, Status.BAD_ESTIMATE.value, status)
     feasible = constraints.is_feasible(values) & seen if task.others else None
-    best = _selected(task, _ties_broken(posterior, scores, feasible), feasible, key)
+    best = _selected(task, scores, feasible, key)
     result = SelectionResult(
         best=jnp.where(status == 0, best, -1),
         utilities=task.sign * jnp.where(seen, values[:, 0], jnp.nan),
@@ -47,18 +47,6 @@ def _summarise(task: Task, data: Data, rule: Rule, key: PRNGKeyArray) -> Modelle
             nearest_miss=jnp.where(best < 0, constraints.nearest_miss(values, variance, seen), -1),
         )
     return detached(task, result)
-
-
-def _ties_broken(
-    posterior: JointPosterior, scores: Float[Array, " k"], feasible: Bool[Array, " k"] | None
-) -> Float[Array, " k"]:
-    """Scores that prefer, of equal quantiles among ties, the one that is likelier to be better."""
-    task, ranks = posterior.task, posterior.signed_ranks
-    if ranks is None or task.top > 1:
-        return scores
-    leads = scores == jnp.max(scores, where=feasible, initial=-jnp.inf)
-    expected = jnp.where(leads, ranks.average(ranks.values)[:, 0], -jnp.inf)
-    return jnp.where(jnp.any(leads) & jnp.all(ranks.discrete[:, 0], where=leads), expected, scores)
 
 
 def _selected(

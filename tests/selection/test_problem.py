@@ -1,6 +1,7 @@
 """Building a selection problem, reading its result, and the errors on the way."""
 
 import math
+import types
 
 import equinox as eqx
 import jax
@@ -35,6 +36,9 @@ def test_result_agrees_with_the_raw_observations():
     assert str(result).splitlines()[0] == f"Selected {result.best} after 90 observations"
     assert result.to_pandas()["count"].tolist() == counts.tolist()
     assert "<table>" in result._repr_html_()
+    shown = []
+    result._repr_pretty_(types.SimpleNamespace(text=shown.append), False)
+    assert shown == [str(result)]
 
 
 def test_prob_best_is_the_posterior_probability():

@@ -47,9 +47,9 @@ class BK(CellPolicy[_Verdicts]):
     `threshold + tolerance` leaves `±log(1 / beta)`, which gives the same guarantee exactly. So is
     any share of successes, named as one or not. For other models and utilities the sum is `r` times
     the estimated gap, and `S` the larger of the model's first and latest deviations, widened for an
-    estimate nearer to zero than its threshold; the guarantee is then approximate. Under `Empirical`
-    the degrees of freedom of that deviation replace `n0 - 1` if they are fewer, and quantiles share
-    nothing unless the model says so.
+    estimate nearer to zero than its threshold; the guarantee is then approximate. The degrees of
+    freedom of that deviation replace `n0 - 1` if they are fewer. Quantiles under `Empirical` share
+    nothing between systems, unless `shared_tails=True`.
 
     An estimate with no spread is not settled before about `20 log(1 / beta)` observations, and its
     first stage goes on until it shows one.
@@ -161,9 +161,8 @@ class BK(CellPolicy[_Verdicts]):
 
     def _h_squared(self, task: FeasibilityTask, summary: Summary) -> Float[Array, ""]:
         known = -2 * jnp.log(2 * self._beta(task))
-        freedom = jnp.maximum(self.n0 - 1, 1).astype(known.dtype)
-        if (own := task.model.family.freedom(summary)) is not None:
-            freedom = jnp.clip(own, 1, freedom)
+        freedom = jnp.minimum(self.n0 - 1, task.model.family.freedom(summary))
+        freedom = jnp.maximum(freedom, 1).astype(known.dtype)
         return freedom * jnp.expm1(known / freedom) if task.sd is None else known
 
 

@@ -133,7 +133,7 @@ class Empirical(Model):
         binary = is_binary(self.layout.scores(task, index, y))
         return _Kept(
             memory.digests and memory.digests.noting(index, y),
-            records.still_binary(task, memory.binary, index, binary),
+            records.by_quantity(task, jnp.logical_and, memory.binary, index, binary),
         )
 
     def infer(self, task: Estimand, data: Data) -> Estimates:
@@ -276,9 +276,6 @@ class Empirical(Model):
 
     def refits_periodically(self, data: Data) -> bool:
         return isinstance(data.memory, _Kept) and data.memory.digests is not None
-
-    def freedom(self, summary: Summary) -> Float[Array, ""]:
-        return jnp.min(self.fit_of(summary).freedom)
 
     def fitted_counts(self, data: Data) -> Int[Array, " k"]:
         return data.counts if data.memory.digests is None else data.memory.digests.fitted

@@ -8,7 +8,8 @@ Hierarchical Models"). The logs of the variances are shared in the same way.
 
 Two things keep unlike shapes apart before their tails can show it. The excess may follow the log of
 the spread, with a normal slope whose prior deviation is the mean excess: an elasticity of about 1.
-And the shrinkage must explain the variances too, and the bulks' shapes, which are measured better.
+And the shrinkage must explain the bulks' shapes too, which are measured far better, and can be no
+more than the variances allow.
 """
 
 from typing import NamedTuple
@@ -108,7 +109,9 @@ def _shared(
     bulks = _given_shrinkage(shape.bulk, jnp.where(measured, shape.bulk_variance / n, 1), measured)
     covariate = pooled(shape.excess) * jnp.log(unit)
     excesses = _given_shrinkage(shape.excess, jnp.where(shrinks, noise / n, 1), shrinks, covariate)
-    moved, rest, mutual = _shrink(excesses, bulks.evidence + variances.evidence)
+    # Unlike variances show unlike shapes. Like ones show little, so never add to the shrinkage.
+    against = jax.lax.cummax(variances.evidence, axis=0, reverse=True)
+    moved, rest, mutual = _shrink(excesses, bulks.evidence + against)
     # Sharing removes only the part of the error that the excess explains, and the skew with it.
     kept = jnp.where(shrinks, 1 - slope**2 * (noise - rest * n) / total, 1)
     return Fit(

@@ -13,7 +13,7 @@ from rsjax.inference.estimand import COCHRAN, Estimand
 from rsjax.inference.marginals import is_binary
 from rsjax.inference.model import Index
 from rsjax.inference.parametric.closed_forms import NormalFamily
-from rsjax.numerics.arrays import put, take
+from rsjax.inference.records import by_quantity
 
 
 class _Marks(NamedTuple):
@@ -38,10 +38,7 @@ class SampleMean(NormalFamily):
         return _Marks(*(jnp.full(task.quantities, -jnp.inf, task.dtype) for _ in _Marks._fields))
 
     def observe(self, task: Estimand, memory: _Marks, index: Index, y: Array) -> _Marks:
-        if task.quantities == 1:
-            return jax.tree.map(jnp.maximum, memory, _Marks.of(y))
-        row = index % task.quantities
-        return put(memory, row, jax.tree.map(jnp.maximum, take(memory, row), _Marks.of(y)))
+        return by_quantity(task, jnp.maximum, memory, index, _Marks.of(y))
 
     def observe_block(
         self, task: Estimand, memory: _Marks, indices: Array, y: Array, size: Index
