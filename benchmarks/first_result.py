@@ -1,4 +1,4 @@
-"""The seconds from building a problem to printing its result, in a new process with no cache."""
+"""The seconds from `import rsjax` to a printed result, in a new process with no cache."""
 
 import os
 import subprocess
@@ -14,6 +14,7 @@ def first_result(model, utility, driver):
     import numpy as np
     import numpyro.distributions as dist
 
+    start = time.perf_counter()
     import rsjax as rs
 
     levels = np.linspace(1.0, 1.5, 6)
@@ -26,7 +27,6 @@ def first_result(model, utility, driver):
     arguments = {"Mean": (), "Quantile": (0.95,), "CVaR": (0.95,), "Prospect": (0.8, 0.9)}
     kind, family = ("LogNormal", rs.Empirical) if model == "Empirical" else (model, None)
     warnings.simplefilter("ignore", rs.ReliabilityWarning)
-    start = time.perf_counter()
     outputs = getattr(dist, kind)(*parameters.get(kind, (levels,)))
     goal = getattr(rs.utilities, utility)(*arguments.get(utility, (0.5,)))
     problem = rs.Selection(outputs, goal, family=family)

@@ -56,6 +56,22 @@ def counted(table, share, by_seconds, count, seed):
     return baseline, is_wrong[results.best].mean(), 1 - claims.mean()
 
 
+def over_subtables(table, share, count, seed):
+    """The default's wrong choices and claims, over random halves of the rows on resampled cases."""
+    is_timed, rng, found = "seconds" in table, np.random.default_rng(seed), []
+    scores = (-table["seconds"] if is_timed else table["score"]).astype(float)
+    size, cases = scores.shape
+    for number in range(max(count // 8, 1)):
+        rows = rng.choice(size, -(-size // 2), replace=False)
+        part = scores[rows][:, rng.integers(cases, size=cases)]
+        problem = rs.Selection(rs.Recorded(part, paired=True))
+        reps = rs.replicate(problem, budget=int(share * part.size), replications=16, key=number)
+        best, means = reps.results.best, part.mean(axis=1)
+        claims = np.asarray(reps.results.prob_best)[np.arange(16), best]
+        found.append([np.mean(means[best] < means.max()), 1 - claims.mean()])
+    return np.mean(found, axis=0)
+
+
 def certified(table, delta, count, seed):
     problem = rs.Selection(rs.Recorded(table["score"], paired=True))
     reps = rs.replicate(problem, rs.selection.Certify(delta), replications=count, key=seed)
@@ -96,6 +112,11 @@ def main():
                 f"On {name}, `Certify(delta=0.02)` reads {read:.1%} of the cells, and falls short "
                 f"by more than that in {wrong:.1%} of {count // 8} replications."
             )
+    print(f"\nOver {count // 8} random parts of each table, with 16 replications each:\n")
+    print("| table | wrong | claimed |\n| --- | --- | --- |")
+    for name, (table, share) in tables.items():
+        wrong, claimed = over_subtables(table, share, count, options.seed)
+        print(f"| {name} | {wrong:.3f} | {claimed:.3f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
         centre = xp.where(known, self.centre[:, 0], 0)
         return deviates(centre[leader] - centre + slack, *self.apart(leader))
 
-    def apart(self, one: Int[Array, ""]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    def apart(self, one: Int[Array, ""] | int) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         """The variance of each objective's difference from one's, and its degrees of freedom."""
         xp, error = namespace(self, one), self.error[:, 0]
         freedom = xp.maximum(self.freedom[:, 0], xp.finfo(error.dtype).eps)

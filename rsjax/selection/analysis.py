@@ -179,7 +179,7 @@ def _with_ties_broken(result: SelectionResult, names: tuple[str, ...]) -> Select
     if np.min(result.best) < 0:
         return result
     value = np.where(allowed, found.value[:, 0], -np.inf)
-    centre, ranks = found.centre, result._posterior.ranked
+    centre, ranks = np.asarray(found.centre), result._posterior.ranked
     if ranks is not None:
         means = result._posterior.task.sign * ranks.average(ranks.values)
         centre = np.where(ranks.discrete, means, centre)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import rsjax as rs
 
@@ -72,6 +72,15 @@ def test_sampling_finds_no_difference_between_equal_medians():
     gain, least = results.versus(0), 0.95 - 4 * np.sqrt(0.05 * 0.95 / 512)
     assert np.mean((gain.low[:, 1] <= 0) & (gain.high[:, 1] >= 0)) > least
     assert results.contenders().all(axis=1).mean() > least
+
+
+def test_long_runs_of_whole_numbers_cover_equal_medians():
+    rng, covered = np.random.default_rng(3), []
+    for _ in range(60):
+        noise = signal.lfilter([0.6], [1, -0.8], rng.normal(size=(2, 3000)))
+        gain = analysed(np.round(np.array([[3.52], [3.7]]) + noise), series=True).versus(0)
+        covered.append(gain.low[1] <= 0 <= gain.high[1])
+    assert np.mean(covered) > 0.95 - 4 * np.sqrt(0.05 * 0.95 / 60)
 
 
 def test_a_median_that_lies_on_its_bound_meets_it():

@@ -274,6 +274,10 @@ class Empirical(Model):
     def ranked(self, data: Data) -> Ranked | None:
         return data.memory.ranks if isinstance(data.memory, _Kept) else None
 
+    def tails(self, task: Estimand) -> Float[Array, " c"]:
+        """The chance beyond the level of each criterion that reads a quantile or a tail."""
+        return jnp.asarray(self.beyond, task.dtype)[self.layout.places]
+
     def refits_periodically(self, data: Data) -> bool:
         return isinstance(data.memory, _Kept) and data.memory.digests is not None
 
@@ -358,10 +362,8 @@ class Empirical(Model):
 
 
 def _ranked(task: Estimand, points: Points, apart: dict[int, Points], index: Array) -> Ranked:
-    model = task.family
-    assert isinstance(model, Empirical) and model.beyond is not None
-    tails = jnp.asarray(model.beyond, task.dtype)[model.layout.places]
-    return ranked(task, points, apart, index, tails)
+    assert isinstance(task.family, Empirical)
+    return ranked(task, points, apart, index, task.family.tails(task))
 
 
 _ranked_at_once = Compiled(_ranked)

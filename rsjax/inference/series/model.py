@@ -13,12 +13,14 @@ from rsjax.inference import records
 from rsjax.inference.data import Data, Fit, Rows, Summary
 from rsjax.inference.empirical.model import Empirical
 from rsjax.inference.estimand import Estimand
-from rsjax.inference.marginals import Marginals
+from rsjax.inference.marginals import Marginals, Ranked
 from rsjax.inference.model import Follower, Index, Model
-from rsjax.inference.posteriors import UNKNOWNS
+from rsjax.inference.order_statistics import ranked, reads_order_statistics
+from rsjax.inference.posteriors import UNKNOWNS, student
 from rsjax.inference.series import errors
 from rsjax.inference.series.batches import SLOTS, Batches
 from rsjax.numerics.arrays import as_size, put, take
+from rsjax.numerics.normal import Z_95
 from rsjax.numerics.small_matrices import diagonal
 from rsjax.numerics.sorting import order_of
 from rsjax.numerics.tracing.compiling import Compiled
@@ -107,7 +109,24 @@ class Series(Empirical):
         return Summary(moments, Run(fit, moments.count, 0 * task.signs, fit.value))
 
     def finish(self, task: Estimand, data: Data) -> Data:
-        return data._replace(memory=None)  # The summaries are up to date.
+        if not isinstance(data.memory, Batches):
+            return data
+        if not reads_order_statistics(task):
+            return data._replace(memory=None)  # The summaries are up to date.
+        rows = (data.memory, data.summaries.extra, jnp.arange(task.size))
+        return data._replace(memory=jax.lax.map(lambda row: self.ranks_of(task, *row), rows))
+
+    def ranks_of(self, task: Estimand, batches: Batches, run: Run, index: Array) -> Ranked:
+        """The ranks of an independent sample that would give the same interval at 95%."""
+        dropped = 0 if self.warm_up is not None else run.warm_up // batches.length
+        pooled = batches.pooled(jnp.where(jnp.arange(SLOTS) < dropped, 0, batches.sizes))
+        reads = np.array([bool(usage.quantiles) for usage in task.surveys])
+        worth = jnp.min(run.effective[reads]) * (Z_95 / student(Z_95, run.fit.freedom[0])) ** 2
+        points = Points.of(pooled.values, pooled.sizes * worth / pooled.count)
+        return ranked(task, points._replace(coarse=pooled.coarse), {}, index, self.tails(task))
+
+    def ranked(self, data: Data) -> Ranked | None:
+        return data.memory if isinstance(data.memory, Ranked) else None
 
     def after_last(self, task: Estimand, data: Data) -> Data:
         return data
@@ -122,8 +141,11 @@ class Series(Empirical):
                     f"{len(own.values):,} outputs. Lower it, or leave it out to have it found."
                 )
             batches = Batches.of(own.values[self.warm_up :], sketched)
-            found.append(jax.device_get(_summary_of(self, task, batches, np.int32(index))))
-        return Data(jax.tree.map(lambda *leaves: np.stack(leaves), *found))
+            summary, ranks = _summary_of(self, task, batches, np.int32(index)), None
+            if reads_order_statistics(task):
+                ranks = _ranks_of(self, task, batches, summary.extra, np.int32(index))
+            found.append(jax.device_get(Data(summary, ranks)))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
     def summary_of(self, task: Estimand, batches: Batches, index: Index) -> Summary:
         """What an alternative's batches say."""
@@ -284,6 +306,7 @@ def as_series(series: bool, warm_up: int | None) -> Series | None:
 
 
 _summary_of, _estimates = Compiled(Series.summary_of), Compiled(Series.estimates)
+_ranks_of = Compiled(Series.ranks_of)
 
 
 def _columns(task: Estimand, index: Array, y: Array) -> Float[Array, " a"]:
