@@ -156,6 +156,8 @@ class Feasibility(Problem):
 
     def suited_to(self, policy: Policy) -> Self:
         model = unshared(self.task.model) if isinstance(policy, BK) else self.task.model
+        if model is self.task.model:
+            return self
         return changed(self, task=dataclasses.replace(self.task, model=model))
 
     def in_batch(self) -> Self:
