@@ -274,7 +274,7 @@ class Empirical(Model):
     def ranked(self, data: Data) -> Ranked | None:
         return data.memory.ranks if isinstance(data.memory, _Kept) else None
 
-    def tails(self, task: Estimand) -> Float[Array, " c"]:
+    def _tails(self, task: Estimand) -> Float[Array, " c"]:
         """The chance beyond the level of each criterion that reads a quantile or a tail."""
         return jnp.asarray(self.beyond, task.dtype)[self.layout.places]
 
@@ -363,7 +363,7 @@ class Empirical(Model):
 
 def _ranked(task: Estimand, points: Points, apart: dict[int, Points], index: Array) -> Ranked:
     assert isinstance(task.family, Empirical)
-    return ranked(task, points, apart, index, task.family.tails(task))
+    return ranked(task, points, apart, index, task.family._tails(task))
 
 
 _ranked_at_once = Compiled(_ranked)

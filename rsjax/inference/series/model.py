@@ -121,9 +121,10 @@ class Series(Empirical):
         dropped = 0 if self.warm_up is not None else run.warm_up // batches.length
         pooled = batches.pooled(jnp.where(jnp.arange(SLOTS) < dropped, 0, batches.sizes))
         reads = np.array([bool(usage.quantiles) for usage in task.surveys])
-        worth = jnp.min(run.effective[reads]) * (Z_95 / student(Z_95, run.fit.freedom[0])) ** 2
+        t = student(jnp.asarray(Z_95), run.fit.freedom[0])
+        worth = jnp.min(run.effective[reads]) * (Z_95 / t) ** 2
         points = Points.of(pooled.values, pooled.sizes * worth / pooled.count)
-        return ranked(task, points._replace(coarse=pooled.coarse), {}, index, self.tails(task))
+        return ranked(task, points._replace(coarse=pooled.coarse), {}, index, self._tails(task))
 
     def ranked(self, data: Data) -> Ranked | None:
         return data.memory if isinstance(data.memory, Ranked) else None
