@@ -137,13 +137,12 @@ def _perfect_rate(posterior: JointPosterior, subject: Subject) -> list[str]:
         return []
     if (scores := jax.device_get(_scores(posterior))) is None:
         return []
+    perfect = at_bound & scores.is_rate & (scores.high == 0)
     return [
         f"Every run of {subject.labels[index]} met {posterior.task.other_names[column]}, but no "
         "number of runs can show a rate of exactly 0 or 1, so prob_feasible and prob_best are 0. "
         "Ask for a rate that runs can show, such as 99%."
-        for index, column in np.argwhere((at_bound & scores.is_rate & (scores.high == 0))[:, 1:])[
-            :1
-        ]
+        for index, column in np.argwhere(perfect[:, 1:])[:1]
     ]
 
 
