@@ -18,6 +18,7 @@ from rsjax.inference.evidence import Evidence, contenders, met, rounding, tied
 from rsjax.inference.inputs.error import InputError, marginal, with_inputs
 from rsjax.inference.marginals import Ranked
 from rsjax.inference.model import Affine, Draw, Model, students_marginal, within
+from rsjax.inference.order_statistics import unsmoothed_at_bounds
 from rsjax.inference.parametric.families import Family
 from rsjax.inference.profiles import utility_quantiles
 from rsjax.numerics import random
@@ -63,7 +64,7 @@ class JointPosterior(eqx.Module):
         elif joint is None and task.paired and data.first_runs is not None:
             found, paired, alone = _paired(task, data, found)
         elif joint is None and task.inputs is None:
-            found = _unsmoothed_at_bounds(task, data, found, compared)
+            found = unsmoothed_at_bounds(task, data, found, compared)
         raw, error, width = signs * found.value, found.variance, len(signs)
 
         def settled(number: int) -> Array:
@@ -391,20 +392,6 @@ def _paired(
     scale = safe_sqrt(jnp.where(varies, variance, 1) / jnp.where(varies, own.variance, 1))
     centre = value + scale * jnp.where(own.centre == own.value, 0, own.centre - own.value)  # type: ignore[operator]
     return own._replace(value=value, variance=variance, centre=centre), root, (own.value, scale)
-
-
-def _unsmoothed_at_bounds(
-    task: Estimand, data: Data, found: Estimates, compared: bool
-) -> Estimates:
-    """Smoothing helps to rank equal medians, but would put a median of 4 short of a bound of 4."""
-    if (ranks := task.family.ranked(data)) is None or not task.family.adjustments:
-        return found
-    bounded = (np.arange(len(task.signs)) > 0) & task.has_constraints | (not compared)
-    own = ranks.discrete & bounded
-    return found._replace(
-        value=jnp.where(own, ranks.middle, found.value),
-        centre=jnp.where(own, ranks.middle, jnp.asarray(found.centre)),
-    )
 
 
 def _adjusted(data: Data) -> Estimates | None:

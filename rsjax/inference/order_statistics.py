@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from rsjax.inference.data import Data, Estimates
 from rsjax.inference.estimand import Estimand
 from rsjax.inference.marginals import DEVIATES, Ranked
 from rsjax.stats.influence import plug_in, unsmoothed
@@ -77,3 +78,15 @@ def ranked(
     alone = np.array([usage.is_one_quantile for usage in task.surveys])
     rising = jnp.where(found[0] > found[-1], found[::-1], found)
     return Ranked(rising.T, tied, tied & within & alone)
+
+
+def unsmoothed_at_bounds(task: Estimand, data: Data, found: Estimates, compared: bool) -> Estimates:
+    """Smoothing helps to rank equal medians, but would put a median of 4 short of a bound of 4."""
+    if (ranks := task.family.ranked(data)) is None or not task.family.adjustments:
+        return found
+    bounded = (np.arange(len(task.signs)) > 0) & task.has_constraints | (not compared)
+    own = ranks.discrete & bounded
+    return found._replace(
+        value=jnp.where(own, ranks.middle, found.value),
+        centre=jnp.where(own, ranks.middle, jnp.asarray(found.centre)),
+    )

@@ -1,7 +1,6 @@
 """Writing observations down: one at a time as a run goes, or a finished table at once."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -13,11 +12,9 @@ from rsjax.inference.data import Data, Rows, Summary
 from rsjax.inference.estimand import Estimand
 from rsjax.inference.inputs.layout import KEPT_RUNS, outputs_in
 from rsjax.inference.model import Follower, Index
-from rsjax.numerics.arrays import put, take
+from rsjax.numerics.arrays import Tree, put, take
 from rsjax.numerics.tracing.control import like
 from rsjax.stats.sketch import Points
-
-Tree = TypeVar("Tree")
 
 _CHUNK = 8192  # One size for every table, so that a new file compiles nothing.
 _MOST_EXPANDED = 5_000_000

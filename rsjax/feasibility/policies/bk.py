@@ -12,7 +12,6 @@ from rsjax.feasibility.model.posterior import assessed
 from rsjax.feasibility.policies.base import CellPolicy
 from rsjax.feasibility.result import FeasibilityResult, Reason, summarise
 from rsjax.feasibility.task import FeasibilityTask, least_sampled, one_a_cell
-from rsjax.inference.data import Summary
 from rsjax.inference.diagnostics import misnamed
 from rsjax.inference.parametric import wald
 from rsjax.numerics.arrays import Numbers, as_count, as_fraction, as_positive, concrete, take
@@ -113,14 +112,18 @@ class BK(CellPolicy[_Verdicts]):
     ) -> _Verdicts:
         readings, row = state.readings.add(task, cell, y, self.n0)
         sd, first_sd, count = row.sd, state.first_sd, row.count.astype(row.mean.dtype)
+        freedom = self.n0 - 1
         if first_sd is not None:
             first = jnp.where((row.count <= self.n0) | (first_sd[cell] <= 0), sd, first_sd[cell])
             first_sd = first_sd.at[cell].set(first)
-            sd = first if task.model.is_normal_mean else _cautious_sd(task, cell, row, first)
+            if task.model.is_normal_mean:
+                sd = first
+            else:
+                own = task.model.family.freedom(take(readings.data.summaries, cell))
+                sd, freedom = _cautious_sd(task, cell, row, first), jnp.minimum(freedom, own)
         # The rule, divided by the tolerance so that no unit is squared.
         tolerance, beta = self.tolerance[cell], self._beta(task)
-        h_squared = self._h_squared(task, take(readings.data.summaries, cell))
-        reach = (h_squared * (sd / tolerance) ** 2 - count) / 2
+        reach = (self._h_squared(task, freedom) * (sd / tolerance) ** 2 - count) / 2
         settled, meets = count * jnp.abs(row.mean / tolerance) >= reach, row.mean <= 0
         if self._ratio is not None:
             slope, drift, applies = take(self._ratio, cell)
@@ -159,9 +162,8 @@ class BK(CellPolicy[_Verdicts]):
             return -jnp.expm1(jnp.log1p(-self.alpha) / task.systems) / task.constraints
         return self.alpha / task.cells
 
-    def _h_squared(self, task: FeasibilityTask, summary: Summary) -> Float[Array, ""]:
+    def _h_squared(self, task: FeasibilityTask, freedom: Array) -> Float[Array, ""]:
         known = -2 * jnp.log(2 * self._beta(task))
-        freedom = jnp.minimum(self.n0 - 1, task.model.family.freedom(summary))
         freedom = jnp.maximum(freedom, 1).astype(known.dtype)
         return freedom * jnp.expm1(known / freedom) if task.sd is None else known
 
