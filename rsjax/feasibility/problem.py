@@ -17,7 +17,6 @@ from rsjax.feasibility.model.choice import (
     Utilities,
     Utility,
     cells_of,
-    is_normal_mean,
     modelled,
     own_column,
     true_values,
@@ -28,7 +27,7 @@ from rsjax.feasibility.policies.bk import BK
 from rsjax.feasibility.policies.gc import GC
 from rsjax.feasibility.result import FeasibilityResult
 from rsjax.feasibility.task import FeasibilityTask, one_a_cell
-from rsjax.inference.choice import unchecked, unshared
+from rsjax.inference.choice import takes_scale, unchecked, unshared
 from rsjax.inference.criteria import signature
 from rsjax.numerics.arrays import (
     Numbers,
@@ -115,8 +114,8 @@ class Feasibility(Problem):
         utilities = _by_output(utility, self.source, "utility", None)
         known = (known,) if isinstance(known, str) else known or ()
         cells = cells_of(shape, utilities)
-        normal = is_normal_mean(cells, self.source, family, known)
-        sd = _read_known(known, self.source, shape) if normal else None
+        has_scale = takes_scale(cells, self.source.origin, family, known)
+        sd = _read_known(known, self.source, shape) if has_scale else None
         known = known if sd is None else {"scale": sd.reshape(shape)}
         model = modelled(cells, self.source, shape, family, known)
         if truth is not None:

@@ -6,10 +6,10 @@ from types import EllipsisType
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int
 
 from rsjax.inference.estimand import Estimand
+from rsjax.inference.reliance import Pivot, ThresholdTest, pivot, runs_for_variance
 from rsjax.numerics.arrays import is_traced, namespace, one_each, require
 
 
@@ -87,19 +87,19 @@ class FeasibilityTask(eqx.Module):
         return self.model.family.least_samples
 
     @property
-    def mean_family(self) -> type | None:
-        """The family that the outputs are said to have, if it is their mean that is judged."""
-        return self.declared if self.model.is_normal_mean else self.model.mean_family
+    def test(self) -> ThresholdTest:
+        """What a test against the thresholds may rely on."""
+        return ThresholdTest.of(self.model, self.declared)
 
     @property
-    def is_binary(self) -> bool:
-        """Whether the outputs are said to be zeros and ones, and their mean is judged."""
-        return self.mean_family is dist.BernoulliProbs
+    def has_pivot(self) -> bool:
+        """Whether the model makes an error over its standard error exactly normal, or Student's."""
+        return pivot(self.model) is not Pivot.NONE
 
     @property
     def may_mislead(self) -> bool:
         """Whether the spread is estimated from outputs that need not be normal."""
-        return self.sd is None and self.mean_family is not dist.Normal
+        return self.sd is None and not self.test.spread_is_sound
 
     def cells_of(self, action: Array) -> list[Array]:
         """The cells that an action's observation holds, in its order."""
@@ -141,10 +141,9 @@ class FeasibilityTask(eqx.Module):
 
         A model's variance needs more than a normal mean's, as far as half the budget allows.
         """
-        if self.model.is_normal_mean:
+        if self.has_pivot:
             return self.first_stage(None, if_known)
-        wanted = 30 if self.model.assumes_family else max(100, self.model.runs_for_tail)
-        xp = namespace(budget)
+        xp, wanted = namespace(budget), runs_for_variance(self.model)
         return xp.clip(xp.asarray(budget // (2 * self.streams), np.int32), 10, wanted)
 
     def check_budget(self, budget: Int[Array, ""], n0: Array) -> None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from rsjax.inference import pairing, records
 from rsjax.inference.choice import for_stack
@@ -21,6 +21,7 @@ from rsjax.inference.model import Affine, Draw, Model, students_marginal, within
 from rsjax.inference.order_statistics import unsmoothed_at_bounds
 from rsjax.inference.parametric.families import Family
 from rsjax.inference.profiles import utility_quantiles
+from rsjax.inference.series.model import Run
 from rsjax.numerics import random
 from rsjax.numerics.arrays import computed_once, namespace, take, to_host
 from rsjax.numerics.linalg import covariance_factor, dot
@@ -136,6 +137,24 @@ class JointPosterior(eqx.Module):
         xp, moments = namespace(self), self.data.summaries.moments
         enough = moments.count >= (self.task.family.least_samples if self.has_task else 2)
         return enough & (xp.isnan(self.evidence.value).any(axis=-1) | xp.isnan(moments.squares))
+
+    @property
+    def warm_up(self) -> Int[Array, " k"] | None:
+        """For a series, how many outputs were dropped from the start of each run."""
+        run = self.data.summaries.extra
+        return run.warm_up if isinstance(run, Run) else None
+
+    @property
+    def effective_counts(self) -> Float[Array, " k"] | None:
+        """For a series, how many independent observations would give each utility's error."""
+        run = self.data.summaries.extra
+        return run.effective[..., 0] if isinstance(run, Run) else None
+
+    @property
+    def interval_is_slight(self) -> bool:
+        """Whether `interval` is little work. Most families draw, and a draw may be an integral."""
+        task = self.task
+        return not task.assumes_family or (task.is_normal_mean and not task.others)
 
     def unsettled(self, leader: ArrayLike) -> Bool[Array, " k"] | None:
         """`Model.unsettled`, on the host unless it is traced."""

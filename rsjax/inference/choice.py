@@ -1,7 +1,7 @@
 """Choosing the model of a problem's outputs, and giving it a prior."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -230,9 +230,24 @@ def _implied_family(prior: Prior | JointPrior) -> type | None:
     return dist.BernoulliProbs if kinds.get("") is dist.Beta or "probs" in kinds else None
 
 
-def quickest_for_mean(family: type[dist.Distribution] | None) -> type:
-    """The family, unless it would need a search, which a mean does not and a short stage fails."""
-    return family if family in CLOSED_FORMS else Empirical
+def takes_scale(task: Estimand, origin: Origin, family: object, known: Container[str]) -> bool:
+    """Whether `for_thresholds` takes the outputs as normal, so that a scale can be `known`."""
+    by_default = family is None and (origin.family in (None, dist.Normal) or "scale" in known)
+    return task.utility is None and (family is dist.Normal or by_default)
+
+
+def for_thresholds(task: AnyTask, origin: Origin, family: object, known: Known) -> AnyTask:
+    """`specified`, where each output is judged by itself, so that no pairing matters."""
+    origin = origin._replace(outputs=None)
+    if takes_scale(task, origin, family, tuple(known or ())):
+        own = origin.family is dist.Normal
+        origin = origin if own else Origin(None, origin.common_random_numbers)
+    elif task.utility is None and family is None and not known:
+        # A mean needs no search for an estimate, which a short first stage would fail.
+        family = origin.family if origin.family in CLOSED_FORMS else Empirical
+    task = specified(task, origin, family, known)
+    task = dataclasses.replace(task, paired=False, head=task.head * (not task.paired))
+    return checking_normality(task, origin) if task.is_normal_mean and not known else task
 
 
 def with_parameters(task: AnyTask, origin: Origin, named: bool, needer: str) -> AnyTask:

@@ -16,10 +16,10 @@ from rsjax.engine.sources.base import Source
 from rsjax.engine.sources.distributions import DistributionSource
 from rsjax.inference import choice
 from rsjax.inference.criteria import Truth, context_rows, signature, true_table
+from rsjax.inference.truth import true_criteria
 from rsjax.numerics.arrays import cast_floats, changed, is_traced, namespace, require, to_host
 from rsjax.ranking.policy import SelectionPolicy
 from rsjax.ranking.task import Task
-from rsjax.ranking.truth import true_criteria
 
 
 class RankingProblem(Problem):

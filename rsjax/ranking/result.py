@@ -18,8 +18,8 @@ from rsjax.inference import diagnostics
 from rsjax.inference.chances import JointPosterior
 from rsjax.inference.criteria import closes_over_tracers
 from rsjax.inference.data import Data
+from rsjax.inference.description import model_line
 from rsjax.inference.evidence import Evidence
-from rsjax.inference.series.model import Run
 from rsjax.numerics.arrays import as_fraction, is_traced, namespace
 from rsjax.numerics.tracing.compiling import Compiled
 from rsjax.ranking.task import Task
@@ -27,10 +27,6 @@ from rsjax.ranking.task import Task
 _DRAWS, _DRAWS_WHEN_STACKED = 16384, 1024
 _USUAL_LEVEL = 0.95
 _FEW, _HANDFUL = 256, 32
-_ADJUSTMENTS = {
-    "smoothing": "Quantiles are smoothed over nearby ranks.",
-    "shared_tails": "Tails borrow their shape from the other alternatives.",
-}
 
 Rule = Callable[[Evidence], Float[Array, " k"]]
 """Scores the alternatives from the final estimates; the largest is selected."""
@@ -63,14 +59,13 @@ class ModelledResult(Result):
     @property
     def warm_up(self) -> Int[Array, " k"] | None:
         """For a series, how many outputs were dropped from the start of each run; else None."""
-        run = self._posterior.data.summaries.extra
-        return run.warm_up if isinstance(run, Run) else None
+        return self._posterior.warm_up
 
     @property
     def effective_counts(self) -> Float[Array, " k"]:
         """How many independent observations would give each utility's error."""
-        run = self._posterior.data.summaries.extra
-        return run.effective[..., 0] if isinstance(run, Run) else self.counts
+        effective = self._posterior.effective_counts
+        return self.counts if effective is None else effective
 
     @property
     def variance_shares(self) -> dict[str, Float[Array, " k"]]:
@@ -113,26 +108,11 @@ class ModelledResult(Result):
         return diagnostics.batch_cautions(self._posterior, self._decisive)
 
     def footnote(self) -> str:
-        return (
-            f"{self._model_line()} low and high bound a 95% interval.\n{super().footnote()}".strip()
-        )
+        own = f"{self._model_line()} low and high bound a 95% interval."
+        return f"{own}\n{super().footnote()}".strip()
 
     def _model_line(self) -> str:
-        rates, has_task = self.rates, self._posterior.has_task
-        if self._posterior.inputs is not None:
-            return "Errors include those of the fitted inputs, by the delta method."
-        if rates.all():
-            return "Model: rates of zeros and ones, with beta posteriors."
-        if self.warm_up is not None:
-            return "Model: one long run of each, less its warm-up, with errors by batch means."
-        assumed = (
-            "an assumed family"
-            if has_task and self._posterior.task.assumes_family
-            else "no family assumed"
-        )
-        lines = [f"Model: {self.model}{f' ({assumed})' * has_task}."]
-        lines += ["An output of zeros and ones is a rate."] * bool(rates.any())
-        return " ".join(lines + [_ADJUSTMENTS.get(name, name) for name in self.adjustments])
+        return model_line(self._posterior, self.model, self.adjustments, self.rates)
 
     def _undefined(self) -> Bool[np.ndarray, "*runs k"]:
         return np.asarray(self._posterior.undefined)
@@ -149,9 +129,7 @@ class ModelledResult(Result):
     def _interval_ends(self, level: ArrayLike) -> Float[Array, "2 k c"]:
         if self._ends is not None and np.all(level == _USUAL_LEVEL):
             return self._ends
-        task = self._posterior.task
-        # Most families take thousands of draws, each perhaps an integral.
-        slight = not task.assumes_family or (task.is_normal_mean and not task.others)
+        slight = self._posterior.interval_is_slight
         return self._from_posterior(_interval, as_fraction(level, "level"), slight=slight)
 
     def _drawn_once(self, function: Callable[..., Array], own: PyTree = None) -> Array:

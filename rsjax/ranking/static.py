@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rsjax.inference.data import Summary
+from rsjax.inference.reliance import only_averages
 from rsjax.numerics.arrays import as_floats, require
 from rsjax.numerics.random import argmax
 from rsjax.ranking.policy import SelectionPolicy, among_unfinished
@@ -28,7 +29,7 @@ class FixedPolicy(SelectionPolicy):
 
     def _least(self, task: Task) -> int:
         # The mean alone needs no estimate of the spread.
-        return 1 if task.is_sample_mean and not task.others else super()._least(task)
+        return 1 if only_averages(task) else super()._least(task)
 
 
 class Equal(FixedPolicy):

@@ -11,8 +11,8 @@ from scipy import stats
 
 import rsjax as rs
 from rsjax import selection
+from rsjax.inference.truth import true_criteria
 from rsjax.numerics.arrays import cast_floats
-from rsjax.ranking.truth import true_criteria
 from tests.selection.policies.test_contract import PAIRED, READERS, SELF_STOPPING
 
 RISK = rs.utilities.CVaR(0.95)

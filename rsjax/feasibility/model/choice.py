@@ -17,8 +17,8 @@ from rsjax.feasibility.task import one_a_cell
 from rsjax.inference import choice
 from rsjax.inference.criteria import as_criterion
 from rsjax.inference.estimand import Estimand
+from rsjax.inference.truth import true_criteria
 from rsjax.numerics.arrays import Numbers, as_floats, cast_floats, float_dtype, is_traced, to_host
-from rsjax.ranking.truth import true_criteria
 from rsjax.stats.influence import plug_in
 from rsjax.stats.sketch import Points
 from rsjax.stats.utilities import Mean
@@ -49,35 +49,18 @@ def cells_of(shape: tuple[int, ...], utility: Utilities) -> Estimand:
     return dataclasses.replace(task, others=tuple(others), quantities=constraints)  # type: ignore[arg-type]
 
 
-def is_normal_mean(cells: Estimand, source: Source, family: object, known: Known) -> bool:
-    """Whether the plain mean is judged, and the outputs are taken to be normal."""
-    by_default = family is None and (
-        source.origin.family in (None, dist.Normal) or "scale" in known
-    )
-    return cells.utility is None and (family is dist.Normal or by_default)
-
-
 def modelled(
     cells: Estimand, source: Source, shape: tuple[int, ...], family: object, known: Known
 ) -> Estimand:
     """The cells under their model."""
-    origin = source.origin._replace(outputs=None)
-    if is_normal_mean(cells, source, family, known):
-        own = origin.family is dist.Normal
-        origin = origin if own else choice.Origin(None, origin.common_random_numbers)
-    elif cells.utility is None and family is None and not known:
-        family = choice.quickest_for_mean(origin.family)
     if isinstance(known, Mapping):
         known = {
             name: one_a_cell(as_floats(value, f"known[{name!r}]"), shape, f"known[{name!r}]")
             for name, value in known.items()
         }
-    model = choice.specified(cells, origin, family, known)
-    # The systems are not compared with each other, so their pairing does not matter.
+    model = choice.for_thresholds(cells, source.origin, family, known)
     shares_runs = source.outputs is not None and len(shape) > 1
-    head = _HEAD if shares_runs else model.head * (not model.paired)
-    model = dataclasses.replace(model, paired=False, head=head, all_watched=shares_runs)
-    return choice.checking_normality(model, origin) if model.is_normal_mean and not known else model
+    return dataclasses.replace(model, head=_HEAD, all_watched=True) if shares_runs else model
 
 
 def true_values(source: Source, model: Estimand) -> Float[Array, " cells"] | None:

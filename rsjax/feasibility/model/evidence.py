@@ -11,6 +11,7 @@ from rsjax.inference import records
 from rsjax.inference.constants import runs_to_trust
 from rsjax.inference.data import Data, Summary
 from rsjax.inference.model import Follower
+from rsjax.inference.reliance import only_averages
 from rsjax.numerics.arrays import finite, put, take
 
 
@@ -33,7 +34,7 @@ class Readings(NamedTuple):
         """The readings before any observation."""
         zeros = jnp.zeros_like(task.threshold)
         return cls(
-            records.no_data(task.model), None if task.model.is_sample_mean else (zeros, zeros)
+            records.no_data(task.model), None if only_averages(task.model) else (zeros, zeros)
         )
 
     def gaps(self, task: FeasibilityTask) -> Gap:
@@ -73,8 +74,8 @@ class Readings(NamedTuple):
         threshold = task.threshold[cell]
         scores = task.model.family.scores(task.model, self.data, cell)
         is_chance = (threshold > 0) & (threshold < 1)
-        if task.is_binary or scores is None:
-            return is_chance & task.is_binary
+        if task.test.is_rate or scores is None:
+            return is_chance & task.test.is_rate
         own = take(scores, cell % len(scores.mean))
         return is_chance & own.is_rate & (own.low == 0) & (own.high == 1)
 

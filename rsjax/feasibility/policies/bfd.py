@@ -149,7 +149,7 @@ class BFD(CellPolicy[_Sampling]):
     def prepare(self, task: FeasibilityTask, budget: Int[Array, ""]) -> Self:
         if self._prepared is not None:
             return self
-        binary = task.is_binary and not task.model.is_normal_mean
+        binary = task.test.is_rate and not task.has_pivot
         if binary and self.prior_sd is None and self.grid_step is None:
             return self._for_bernoulli(task, budget)  # type: ignore[return-value]
         if self.prior_counts is not None:

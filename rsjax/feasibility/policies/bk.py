@@ -12,7 +12,6 @@ from rsjax.feasibility.model.posterior import assessed
 from rsjax.feasibility.policies.base import CellPolicy
 from rsjax.feasibility.result import FeasibilityResult, Reason, summarise
 from rsjax.feasibility.task import FeasibilityTask, least_sampled, one_a_cell
-from rsjax.inference.diagnostics import misnamed
 from rsjax.inference.parametric import wald
 from rsjax.numerics.arrays import Numbers, as_count, as_fraction, as_positive, concrete, take
 
@@ -82,13 +81,13 @@ class BK(CellPolicy[_Verdicts]):
         self._ratio = None
 
     def prepare(self, task: FeasibilityTask, budget: Int[Array, ""]) -> Self:
-        exact = task.mean_family in wald.FAMILIES
+        exact = task.test.has_ratio
         usual = self.n0 is None and not exact
         n0 = task.usual_first_stage(budget, 1) if usual else task.first_stage(self.n0, if_known=1)
         task.check_budget(budget, n0)
         warn_of(_voids(task, n0))
         tolerance = one_a_cell(self.tolerance, task.shape, "tolerance")
-        settings = task.mean_family, task.threshold, task.sign, tolerance
+        settings = task.test.family, task.threshold, task.sign, tolerance
         ratio = wald.ratio_for(*settings) if exact or task.may_mislead else None
         return eqx.tree_at(
             lambda bk: (bk.n0, bk.tolerance, bk._ratio),
@@ -116,7 +115,7 @@ class BK(CellPolicy[_Verdicts]):
         if first_sd is not None:
             first = jnp.where((row.count <= self.n0) | (first_sd[cell] <= 0), sd, first_sd[cell])
             first_sd = first_sd.at[cell].set(first)
-            if task.model.is_normal_mean:
+            if task.has_pivot:
                 sd = first
             else:
                 own = task.model.family.freedom(take(readings.data.summaries, cell))
@@ -127,7 +126,7 @@ class BK(CellPolicy[_Verdicts]):
         settled, meets = count * jnp.abs(row.mean / tolerance) >= reach, row.mean <= 0
         if self._ratio is not None:
             slope, drift, applies = take(self._ratio, cell)
-            if task.mean_family not in wald.FAMILIES:
+            if not task.test.has_ratio:
                 applies = readings.is_proportion(task, cell)
             log_ratio = count * (slope * row.mean + drift)
             settled = jnp.where(applies, jnp.abs(log_ratio) >= -jnp.log(beta), settled)
@@ -182,11 +181,10 @@ def _cautious_sd(task: FeasibilityTask, cell: Array, row: Gap, first: Array) -> 
 
 def _voids(task: FeasibilityTask, n0: Array) -> list[str]:
     """Why the guarantee cannot hold, as far as the model alone shows."""
-    exact, normal = task.mean_family in wald.FAMILIES, task.model.is_normal_mean
-    if (mismatch := misnamed(task.model, task.declared)) and not (exact and normal):
+    if mismatch := task.test.mismatch:
         return [f"{mismatch}, so BK's confidence does not hold. Leave out family= and known=."]
     first, needed = concrete(n0), max(20, task.model.runs_for_tail)
-    if normal or exact or first is None or first >= needed:
+    if task.has_pivot or task.test.has_ratio or first is None or first >= needed:
         return []
     return [
         f"Under this model BK's confidence rests on a long first stage, and n0 = {first} is too "

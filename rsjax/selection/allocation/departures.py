@@ -12,6 +12,7 @@ from rsjax.engine.sources.base import Source
 from rsjax.engine.sources.distributions import DistributionSource
 from rsjax.engine.sources.recorded import Recorded
 from rsjax.inference.posteriors import Laplace
+from rsjax.inference.truth import is_well_specified
 from rsjax.numerics.arrays import take
 from rsjax.ranking.task import Task
 from rsjax.stats.divergences import cheapest_tie, family_divergence, mean_log_ratio
@@ -37,7 +38,7 @@ def departures_of(task: Task, source: Source) -> Departures | None:
     """The problem's departures; None if its utility jumps, or its source gives no divergence."""
     if task.jumps or any(survey.jumps for survey in task.surveys):
         return None
-    if isinstance(source, DistributionSource) and task.assumes(source.family):
+    if isinstance(source, DistributionSource) and is_well_specified(task, source):
         return _within_the_family(task, source)
     return _by_tilting(task, source) if isinstance(source, Recorded) else None
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from rsjax.engine.sources.distributions import DistributionSource
 from rsjax.engine.status import warn_of
 from rsjax.inference.rates import has_own_rate, rate_for
+from rsjax.inference.truth import divisible, knows_truth, true_moments
 from rsjax.numerics.arrays import (
     as_positive,
     cast_floats,
@@ -28,7 +29,6 @@ from rsjax.numerics.tracing.functions import must_be_jittable
 from rsjax.numerics.tracing.promotion import standard_promotion
 from rsjax.ranking.problem import RankingProblem
 from rsjax.ranking.ratios import normalised, ocba_ratios, subset_ratios
-from rsjax.ranking.truth import divisible, knows_truth, true_moments
 from rsjax.selection.allocation.departures import departures_of
 from rsjax.selection.allocation.several import allocate_over_criteria
 from rsjax.selection.allocation.shares import Allocation

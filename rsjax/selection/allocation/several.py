@@ -10,6 +10,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from rsjax.engine.sources.base import Source
+from rsjax.inference.truth import true_estimates
 from rsjax.numerics.arrays import cast_floats, concrete, require, select
 from rsjax.numerics.normal import log_tail
 from rsjax.numerics.rare_events import NEVER, Union
@@ -20,7 +21,6 @@ from rsjax.ranking.constraints import Covariances, Values
 from rsjax.ranking.problem import RankingProblem
 from rsjax.ranking.ratios import normalised
 from rsjax.ranking.task import Task
-from rsjax.ranking.truth import true_estimates
 from rsjax.selection.allocation.shares import Allocation
 
 # The least exponent has corners, so "rate" maximises power means of these negative orders in turn.

@@ -16,6 +16,7 @@ from rsjax.inference.data import Data, Scores
 from rsjax.inference.evidence import Evidence
 from rsjax.inference.inputs.layout import FIRST_STAGE
 from rsjax.inference.pairing import Influences, controls, unrun_share
+from rsjax.inference.reliance import Pivot, pivot
 from rsjax.numerics import random
 from rsjax.numerics.arrays import (
     as_count,
@@ -334,7 +335,7 @@ def _with_guarantee(
     result: SelectionResult, task: Task, placed: Bets | None, passed: Array, needed: Array
 ) -> SelectionResult:
     xp = namespace(result, placed)
-    exact = task.is_normal_mean and not (task.family.estimates_spread or task.common_random_numbers)
+    exact = pivot(task) is Pivot.NORMAL and not task.common_random_numbers
     # A criterion that reads only the context is known.
     known = np.array([not usage.asks or (exact and not task.others) for usage in task.surveys])
     proved = xp.all(known if placed is None else known | (placed.span > 0))

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from rsjax.engine.plan import Sampler, make_plan
 from rsjax.engine.protocols import Problem
+from rsjax.inference.truth import divisible, knows_truth, true_moments
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_positive, as_size, cast_floats
 from rsjax.numerics.tracing.promotion import standard_promotion
@@ -16,7 +17,6 @@ from rsjax.ranking.score_policy import ScorePolicy
 from rsjax.ranking.state import State
 from rsjax.ranking.static import Static
 from rsjax.ranking.task import Task
-from rsjax.ranking.truth import divisible, knows_truth, true_moments
 from rsjax.selection.policies.bayesian.base import BayesianPolicy
 from rsjax.selection.problem import Selection
 

@@ -14,6 +14,7 @@ from rsjax.inference.data import Summary
 from rsjax.inference.parametric.correlated import joint_normal
 from rsjax.inference.priors import JointPrior
 from rsjax.inference.profiles import utility_moments
+from rsjax.inference.reliance import Pivot, pivot
 from rsjax.numerics.arrays import as_floats, as_positive, finite, lead, one_each, put, require
 from rsjax.numerics.normal import log_loss, log_student_loss
 from rsjax.numerics.tracing.promotion import standard_promotion
@@ -102,7 +103,7 @@ class KnowledgeGradient(BayesianPolicy):
     def _change(self, task: Task, summary: Summary, index: Array) -> _Change:
         posterior = task.posterior_of(summary, index)
         revealed = self.batch / (posterior.weight + self.batch)
-        if self.published and task.is_normal_mean and task.family.estimates_spread:
+        if self.published and pivot(task) is Pivot.STUDENT:
             mean, variance = task.mean_of(summary, index)
             scale = jnp.sqrt(variance * revealed / posterior.weight)
             return _Change(finite(mean), finite(scale), jnp.maximum(posterior.weight - 1, 2))

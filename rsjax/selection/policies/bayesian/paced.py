@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from rsjax.inference.data import Summary
 from rsjax.inference.posteriors import Posterior
+from rsjax.inference.reliance import Pivot, pivot
 from rsjax.numerics import random
 from rsjax.numerics.arrays import as_positive, finite, put, take
 from rsjax.numerics.levels import as_level
@@ -151,7 +152,7 @@ class PacedTopTwo(BayesianPolicy):
         if self._least(task) == 0:  # The prior alone may have to choose the first observation.
             return self.revise(task, state)
         zeros = jnp.zeros(task.size, task.dtype)
-        curve = None if task.is_normal_mean else zeros
+        curve = zeros if pivot(task) is Pivot.NONE else None
         return state._replace(memory=Sensitivity(zeros, zeros, curve, curve))
 
     def absorb(self, task: Task, state: State, action: Array, summary: Summary) -> State:
@@ -192,7 +193,7 @@ class PacedTopTwo(BayesianPolicy):
         rise = jnp.maximum(rise, _LEAST_RISE * fall)
         count = jnp.maximum(summary.moments.count, 1).astype(task.dtype)
         attention = -jnp.log((rise**2 + fall**2) / count + tiny) / 2
-        if task.is_normal_mean:
+        if pivot(task) is not Pivot.NONE:  # The posterior is symmetric, so there is no curve.
             return Sensitivity(fall, attention, None, None)
         ratio = rise / (fall + tiny)
         ratio = _off_one(jnp.minimum(ratio, 1 + _BEYOND * (ratio - 1)), 1e12)
