@@ -73,6 +73,8 @@ def parse_index(given: object, size: int, noun: str, names: Sequence[str] | None
             known = f"the names are {list(names)}" if names else "they have no names"
             raise ValueError(f"No single {noun} is called {given!r}; {known}.")
         return names.index(given)
+    if type(given) is int and 0 <= given < size:
+        return given
     number = given if type(given) is int else as_floats(given, f"The {noun}")
     if np.ndim(number) != 0 or number != int(number) or not 0 <= number < size:
         raise ValueError(f"The {noun} must be an index from 0 to {size - 1}, not {given!r}.")

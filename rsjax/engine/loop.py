@@ -89,7 +89,7 @@ def play(
 
     def assess(carry: Carry) -> tuple[Result, dict[str, Array]]:
         result = conclude(policy, task, carry.state, keys, carry.spent, carry.fault.status)
-        scores = problem.score(carry.world, result)
+        scores = {} if plan.alone else problem.score(carry.world, result)
         if carry.paid is not None:
             spent = (
                 carry.paid.total if steps.prices is None else jnp.minimum(carry.paid.total, limit)

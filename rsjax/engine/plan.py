@@ -38,7 +38,7 @@ class Plan(NamedTuple):
         budget: An array, so that a new value compiles nothing; an int where shapes follow it.
         prepared: False when each drawn problem has its own task to prepare for.
         trace: Whether to record every action and observation.
-        alone: Whether it is a single run, which keeps what its cautions need.
+        alone: Whether it is a single run, which is not scored and keeps what its cautions need.
         funds: What may be spent, where runs have costs. `budget` is then only the most runs.
     """
 

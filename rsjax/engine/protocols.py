@@ -228,7 +228,10 @@ class Problem(StandardPromotion, eqx.Module):
         return self
 
     def in_batch(self) -> Self:
-        """The problem as `replicate` runs it, without what only one result's cautions need."""
+        """The problem as `replicate` runs it, without what only one result's cautions need.
+
+        It is called on the host and again in the program, so a second call must change nothing.
+        """
         return self
 
     def with_source(self, source: Source, context: PyTree = None) -> Self:

@@ -29,7 +29,7 @@ from rsjax.numerics.tracing.promotion import standard_promotion
 
 @Compiled
 def _play_once(plan: Plan, words: UInt32[Array, "2"], devices: tuple[object, ...]) -> Outcome:
-    return play(plan, as_key(words), devices=devices)._replace(metrics={})
+    return play(plan, as_key(words), devices=devices)
 
 
 @standard_promotion

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rsjax.inference.estimand import Estimand
 from rsjax.inference.reliance import Pivot, ThresholdTest, pivot, runs_for_variance
-from rsjax.numerics.arrays import is_traced, namespace, one_each, require
+from rsjax.numerics.arrays import is_traced, namespace, one_each, quotient, require
 
 
 def one_a_cell(array: Array, shape: tuple[int, ...], name: str) -> Array:
@@ -157,7 +157,7 @@ class FeasibilityTask(eqx.Module):
     def is_valid(self, budget: Int[Array, ""], n0: Array) -> Bool[Array, ""]:
         """The checks that cannot raise under `jit`."""
         spread = n0 >= self.least_samples if self.sd is None else jnp.all(self.sd > 0)
-        return spread & (budget // self.streams >= n0) & jnp.isfinite(self.threshold).all()
+        return spread & (quotient(budget, self.streams) >= n0) & jnp.isfinite(self.threshold).all()
 
 
 def least_sampled(count: Int[Array, " cells"], wanted: Bool[Array, " cells"]) -> Int[Array, ""]:

@@ -128,6 +128,8 @@ class JointPosterior(eqx.Module):
     def converged(self) -> Bool[Array, ""]:
         """Whether every search for an estimate found it."""
         model = self.task.family
+        if type(model).converged is Model.converged:
+            return jnp.asarray(True)
         few = self.data.counts < model.least_samples
         return jnp.all(few | jax.vmap(model.converged)(self.data.summaries))
 
@@ -135,8 +137,11 @@ class JointPosterior(eqx.Module):
     def undefined(self) -> Bool[Array, "*runs k"]:
         """Which alternatives have enough data for an estimate, but overflow or give NaN."""
         xp, moments = namespace(self), self.data.summaries.moments
-        enough = moments.count >= (self.task.family.least_samples if self.has_task else 2)
-        return enough & (xp.isnan(self.evidence.value).any(axis=-1) | xp.isnan(moments.squares))
+        model = self.task.family if self.has_task else None
+        spoilt = xp.isnan(self.evidence.value).any(axis=-1)
+        if model is None or model.estimates_spread:  # Otherwise a batch need not keep the squares.
+            spoilt = spoilt | xp.isnan(moments.squares)
+        return spoilt & (moments.count >= (2 if model is None else model.least_samples))
 
     @property
     def warm_up(self) -> Int[Array, " k"] | None:

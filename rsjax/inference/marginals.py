@@ -93,6 +93,18 @@ class Marginals(NamedTuple):
         """The unknowns at the quantiles of standard normal deviates, from a table of each."""
         if self.freedom is None and self.is_rate is None:
             return self._at
+        unit, grid, scores = self._table()
+
+        def at(z: Array) -> Array:
+            x = jnp.vectorize(jnp.interp, signature="(),(n),(n)->()")(z, scores, grid)
+            student = self._at(jnp.sinh(unit * x))
+            return self._either(lambda: self._beta.at(x[None])["probs"], student)
+
+        return at
+
+    @jax.jit  # A result's intervals and its chances then share one trace.
+    def _table(self) -> tuple[Array, Float[Array, " nodes"], Float[Array, "*shape nodes"]]:
+        """Each unknown's unit, nodes in that unit, and their normal scores."""
         nodes = np.clip(_MOST_VALUES // self.value.size, _FEWEST_NODES, _MOST_NODES)
         steps = np.linspace(-1, 1, nodes) * np.arcsinh(_REACH / 3)
         grid, widths = (jnp.asarray(f(steps), self.value.dtype) for f in (np.sinh, np.cosh))
@@ -109,13 +121,7 @@ class Marginals(NamedTuple):
         # The trapezoid rule, with Euler and Maclaurin's correction for the slopes at a cell's ends.
         cells, slopes = (heights[..., 1:] + heights[..., :-1]) / 2, jnp.gradient(heights, axis=-1)
         scores = normal_scores(jnp.maximum(cells - jnp.diff(jnp.asarray(slopes)) / 12, 0))
-
-        def at(z: Array) -> Array:
-            x = jnp.vectorize(jnp.interp, signature="(),(n),(n)->()")(z, scores, 3 * grid)
-            student = self._at(jnp.sinh(unit * x))
-            return self._either(lambda: self._beta.at(x[None])["probs"], student)
-
-        return at
+        return unit, 3 * grid, scores
 
 
 class Ranked(NamedTuple):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 Tree = TypeVar("Tree")
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
@@ -172,6 +172,13 @@ def put(tree: Tree, index: ArrayLike, row: Tree) -> Tree:
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two trees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def quotient(count: Int[ArrayLike, "*shape"], divisor: int) -> Int[Array, "*shape"]:
+    """`count // divisor` for a count, which is never negative: one kernel, where `//` is two."""
+    if is_traced(count):
+        return jax.lax.div(count, jnp.asarray(divisor, jnp.result_type(count)))
+    return namespace(count).asarray(count) // divisor
 
 
 def power_of_two_within(count: Array) -> Array:

@@ -21,7 +21,7 @@ from rsjax.inference.model import Follower
 from rsjax.inference.priors import Prior
 from rsjax.inference.series.batches import Batches
 from rsjax.inference.series.model import Series
-from rsjax.numerics.arrays import concrete, finite, namespace, put, take
+from rsjax.numerics.arrays import concrete, finite, namespace, put, quotient, take
 from rsjax.numerics.tracing.promotion import StandardPromotion
 from rsjax.ranking.purse import Purse
 from rsjax.ranking.result import ModelledResult, summarise
@@ -206,7 +206,7 @@ class SelectionPolicy(Policy):
 
         result = summarise(task, state.data, scores, key)
         planned = state.budget if state.purse is None else state.purse.planned
-        invalid = (state.n0 > planned // task.size) | (state.n0 < self._least(task))
+        invalid = (state.n0 > quotient(planned, task.size)) | (state.n0 < self._least(task))
         status = jnp.where(invalid, Status.BAD_ARGUMENT.value, result.status)
         return dataclasses.replace(result, status=status, costs=state.costs)
 

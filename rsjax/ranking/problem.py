@@ -18,6 +18,7 @@ from rsjax.inference import choice
 from rsjax.inference.criteria import Truth, context_rows, signature, true_table
 from rsjax.inference.truth import true_criteria
 from rsjax.numerics.arrays import cast_floats, changed, is_traced, namespace, require, to_host
+from rsjax.numerics.tracing.compiling import is_outermost
 from rsjax.ranking.policy import SelectionPolicy
 from rsjax.ranking.task import Task
 
@@ -101,7 +102,12 @@ class RankingProblem(Problem):
 
     def in_batch(self) -> Self:
         # A result that carries a guarantee must still be able to say that it does not hold.
-        return changed(self, task=choice.unchecked(self.task, keep_normality=True))
+        problem = changed(self, task=choice.unchecked(self.task, keep_normality=True))
+        if self.truth is not None or not is_outermost() or (table := self.true_criteria) is None:
+            return problem
+        # Building the problem compiled this, so the batch's program need not.
+        table = to_host(table)
+        return changed(problem, truth=table[:, 0], true_others=table[:, 1:])
 
     def with_source(self, source: Source, context: PyTree = None) -> Self:
         old, size = self.task, source.size or 0

@@ -14,7 +14,7 @@ from rsjax.engine.protocols import UNLIMITED
 from rsjax.inference.constants import is_owed_runs
 from rsjax.inference.data import Data, Summary
 from rsjax.inference.inputs.layout import FIRST_STAGE
-from rsjax.numerics.arrays import as_count, as_fraction, finite, namespace
+from rsjax.numerics.arrays import as_count, as_fraction, finite, namespace, quotient
 from rsjax.numerics.random import as_key, comparable, largest, substream
 from rsjax.numerics.tracing.control import PERIOD, either, renewed
 from rsjax.ranking.pairs import Pairs
@@ -83,9 +83,10 @@ class ScorePolicy(SelectionPolicy):
         xp = namespace(budget, self.n0_fraction)
         budget = xp.where(budget == UNLIMITED, min(_UNPLANNED_SHARE * task.size, UNLIMITED), budget)
         if self.n0_fraction is None:
-            equal = xp.asarray(budget // task.size)
-            advised = task.family.advised_first_stage(equal, equal // 4)
-            advised = xp.maximum(advised, xp.minimum(FIRST_STAGE * bool(task.inputs), equal // 4))
+            equal = quotient(budget, task.size)
+            quarter = quotient(equal, 4)
+            advised = task.family.advised_first_stage(equal, quarter)
+            advised = xp.maximum(advised, xp.minimum(FIRST_STAGE * bool(task.inputs), quarter))
             share = xp.maximum(self._usual_first_stage(task, equal, xp), advised)
         else:  # The small excess keeps a whole product from rounding down.
             share = xp.floor(self.n0_fraction * budget / task.size * (1 + 1e-6)).astype(np.int32)

@@ -28,7 +28,7 @@ def test_shrinkage_is_that_of_the_hierarchical_normal():
     centre = np.sum(precision * x, 1, keepdims=True) / precision.sum(1, keepdims=True)
     weights = stats.norm.pdf(x, centre, precision**-0.5).prod(1) / np.sqrt(precision.sum(1))
     expected = weights @ (noise * precision * (centre - x)) / weights.sum()
-    given = _given_shrinkage(*(np.float32(a)[:, None] for a in (x, noise)), np.ones((5, 1), bool))
+    given = _given_shrinkage(*(np.float32(a)[:, None] for a in (x, noise, 1 + 0 * x, 0 * x)))
     found = _shrink(given)[0]
     np.testing.assert_allclose(found[:, 0], expected, atol=0.01)
 

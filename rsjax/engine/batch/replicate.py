@@ -92,6 +92,8 @@ def replicate(
         with progress_bar(count, "run", progress) as bar:
             found = _replicate_in_python(problem, policy, budget, stop, count, key, bar.update)
         return Replications(Played(*found, {}, None, words))
+    if isinstance(plan.problem, Problem):  # Here it can still compute on the host.
+        plan = plan._replace(problem=plan.problem.in_batch())
     plan = with_rule(plan, stop)
     job, chosen = Job(plan, words, marks), devices or jax.devices()
     size = None if chunk_size is None else as_size(chunk_size, "chunk_size")

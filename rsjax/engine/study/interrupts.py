@@ -1,5 +1,7 @@
 """Ending a study on a signal, and keeping that out of steps that must happen whole."""
 
+# `signal` tries to turn each handler into an enum, which took a fifth of an ask and tell.
+import _signal
 import contextlib
 import signal
 import threading
@@ -9,6 +11,7 @@ from types import FrameType
 Handler = Callable[[int, FrameType | None], object]
 
 _ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_HELD = (signal.SIGINT, *_ENDINGS)
 
 
 @contextlib.contextmanager
@@ -55,31 +58,39 @@ class _Installed(threading.local):
 _INSTALLED = _Installed()
 
 
-@contextlib.contextmanager
-def gated() -> Iterator[contextlib.AbstractContextManager[None]]:
+class _Gated:
+    """Puts a gate before the handlers for the length of a block; `shut` for all of it, or open."""
+
+    def __init__(self, shut: bool) -> None:
+        is_main = threading.current_thread() is threading.main_thread()
+        found = {number: _signal.getsignal(number) for number in _HELD} if is_main else {}
+        self._gate = _Gate({number: h for number, h in found.items() if callable(h)})
+        self._gate.depth, self._outer = int(shut), _INSTALLED.gate
+
+    def __enter__(self) -> None:
+        try:
+            for number in self._gate.handlers:
+                _signal.signal(number, self._gate)
+            _INSTALLED.gate = self._gate
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def __exit__(self, *exception: object) -> None:
+        _INSTALLED.gate = self._outer
+        try:
+            for number, handler in self._gate.handlers.items():
+                _signal.signal(number, handler)
+        finally:
+            if self._gate.depth:
+                self._gate.__exit__()
+
+
+def gated() -> contextlib.AbstractContextManager[None]:
     """Make `uninterrupted` cheap within the block, which Ctrl-C can itself still end."""
-    handlers = {n: h for n in (signal.SIGINT, *_ENDINGS) if callable(h := signal.getsignal(n))}
-    if threading.current_thread() is not threading.main_thread() or not handlers:
-        yield contextlib.nullcontext()
-        return
-    gate, outer = _Gate(handlers), _INSTALLED.gate
-    try:
-        for number in handlers:
-            signal.signal(number, gate)
-        _INSTALLED.gate = gate
-        yield gate
-    finally:
-        _INSTALLED.gate = outer
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+    return _Gated(shut=False)
 
 
 def uninterrupted() -> contextlib.AbstractContextManager[None]:
     """Put off Ctrl-C until the block ends, so that the journal and the memory agree."""
-    return _INSTALLED.gate or _behind_own_gate()
-
-
-@contextlib.contextmanager
-def _behind_own_gate() -> Iterator[None]:
-    with gated() as gate, gate:
-        yield
+    return _INSTALLED.gate or _Gated(shut=True)

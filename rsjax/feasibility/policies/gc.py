@@ -12,12 +12,14 @@ from rsjax.feasibility.result import FeasibilityResult, Reason, summarise
 from rsjax.feasibility.task import FeasibilityTask, least_sampled
 from rsjax.inference.constants import is_owed_runs
 from rsjax.numerics.arrays import as_count
+from rsjax.numerics.tracing.control import either
 
 
 class _Turn(NamedTuple):
     readings: Readings
     current: Int[Array, ""]
     left: Int[Array, ""]
+    taken: Int[Array, ""]
     valid: Bool[Array, ""]
 
 
@@ -60,11 +62,18 @@ class GC(CellPolicy[_Turn]):
 
     def start(self, task: FeasibilityTask, budget: Int[Array, ""], key: PRNGKeyArray) -> _Turn:
         zero = jnp.zeros((), jnp.int32)
-        return _Turn(Readings.empty(task), zero, zero, task.is_valid(budget, self.n0))
+        return _Turn(Readings.empty(task), zero, zero, zero, task.is_valid(budget, self.n0))
 
     def ask(self, task: FeasibilityTask, state: _Turn, key: PRNGKeyArray) -> Array:
-        gaps = state.readings.gaps(task)
-        sd = state.readings.working_sds(task, gaps)
+        # All replications agree on this test, so it stays a real branch under vmap.
+        cell = either(
+            state.left > 0, lambda: state.current, lambda: self._neediest(task, state.readings)
+        )
+        return task.action(cell)
+
+    def _neediest(self, task: FeasibilityTask, readings: Readings) -> Int[Array, ""]:
+        gaps = readings.gaps(task)
+        sd = readings.working_sds(task, gaps)
         clarity = jnp.where(sd > 0, (gaps.mean / sd) ** 2, jnp.inf)
         evidence = gaps.count * clarity
         if task.constraints > 1:
@@ -73,8 +82,7 @@ class GC(CellPolicy[_Turn]):
             owed = is_owed_runs(gaps.sd, gaps.count, gaps.count.sum())
             evidence = jnp.where(owed, 0.0, evidence)
         evidence = jnp.where(gaps.count < self.n0, -1.0, evidence)
-        neediest = least_sampled(gaps.count, evidence == evidence.min())
-        return task.action(jnp.where(state.left > 0, state.current, neediest))
+        return least_sampled(gaps.count, evidence == evidence.min())
 
     def tell_cell(self, task: FeasibilityTask, state: _Turn, cell: Array, y: Array) -> _Turn:
         return state._replace(readings=state.readings.add(task, cell, y, self.n0)[0])
@@ -98,11 +106,13 @@ class GC(CellPolicy[_Turn]):
 
     def _counted(self, task: FeasibilityTask, state: _Turn, action: Array) -> _Turn:
         """The state with one observation fewer left in the batch."""
-        cell = task.cells_of(action)[0]
-        continues = (state.left > 0) & (cell == state.current)
-        opens = (state.left == 0) & (state.readings.data.counts[cell] > self.n0)
-        left = jnp.where(continues, state.left - 1, jnp.where(opens, self.batch - 1, 0))
-        return state._replace(current=cell, left=left)
+        taken, opens = state.taken + 1, state.left == 0
+        left = jnp.where(taken > self.n0 * task.streams, self.batch - 1, 0)
+        return state._replace(
+            current=jnp.where(opens, task.cells_of(action)[0], state.current),
+            left=jnp.where(opens, left, state.left - 1),
+            taken=taken,
+        )
 
 
 def _pooled(task: FeasibilityTask, evidence: Array, clarity: Array, violated: Array) -> Array:

@@ -19,7 +19,7 @@ from rsjax.inference.empirical import sharing
 from rsjax.inference.estimand import Estimand
 from rsjax.inference.model import Follower
 from rsjax.inference.records import as_points, by_alternative
-from rsjax.numerics.arrays import power_of_two_within, put, select, take
+from rsjax.numerics.arrays import power_of_two_within, put, quotient, select, take
 from rsjax.numerics.small_matrices import diagonal
 from rsjax.numerics.tracing.compiling import Compiled
 from rsjax.numerics.tracing.control import PERIOD, renewed, set_apart, when
@@ -221,7 +221,7 @@ def refit_is_due(total: Int[Array, ""]) -> Bool[Array, ""]:
 
     All replications agree on this, so a batch pays for a fit only when all of them need one.
     """
-    interval = power_of_two_within(jnp.clip(total // 12, 1, PERIOD))
+    interval = power_of_two_within(jnp.clip(quotient(total, 12), 1, PERIOD))
     return total & (interval - 1) == 0
 
 

@@ -22,7 +22,7 @@ from rsjax.inference.order_statistics import ranked, reads_order_statistics
 from rsjax.inference.posteriors import UNKNOWNS, Posterior, Skewed
 from rsjax.inference.priors import OnePrior
 from rsjax.numerics import random
-from rsjax.numerics.arrays import changed, take
+from rsjax.numerics.arrays import changed, quotient, take
 from rsjax.numerics.small_matrices import correlation_of, diagonal, sandwich, times
 from rsjax.numerics.tracing.compiling import Compiled
 from rsjax.stats.distributions import Parameters
@@ -255,21 +255,18 @@ class Empirical(Model):
         return data._replace(summaries=summaries, memory=data.memory._replace(digests=kept)), view
 
     def finish(self, task: Estimand, data: Data) -> Data:
-        if data.memory.digests is None:
+        if (kept := data.memory.digests) is None:
             return data
-        fits = data.memory.digests.final_fits(self._recipe, lambda i: _unknowns_of(task, i))
-        summaries = data.summaries._replace(extra=fits)
-        return self.after_last(task, data._replace(summaries=summaries))
+        fits = kept.final_fits(self._recipe, lambda i: _unknowns_of(task, i))
+        data = data._replace(summaries=data.summaries._replace(extra=fits))
+        return _without_digests(task, data, lambda i: (kept.points_of(i), kept.apart_of(i)))
 
     def after_last(self, task: Estimand, data: Data) -> Data:
         # Without the digests, the decision compiles no second fit, which is a quarter of a program.
-        kept, binary, ranks = data.memory
-        if kept is not None and reads_order_statistics(task):
-            ranks = jax.lax.map(
-                lambda i: _ranked(task, kept.points_of(i), kept.apart_of(i), i),
-                jnp.arange(task.size),
-            )
-        return data._replace(memory=_Kept(None, binary, ranks))
+        if (kept := data.memory.digests) is None:
+            return data
+        # The last observation has left none waiting, so there is nothing to sort.
+        return _without_digests(task, data, lambda i: take((kept.each.points, kept.apart), i))
 
     def ranked(self, data: Data) -> Ranked | None:
         return data.memory.ranks if isinstance(data.memory, _Kept) else None
@@ -290,7 +287,7 @@ class Empirical(Model):
     def advised_first_stage(self, equal_share: Array, most: Array) -> Array:
         if all(usage.asks <= {"mean"} for usage in self.surveys):
             return super().advised_first_stage(equal_share, most)
-        return (equal_share // 8).clip(LEAST_FOR_SHAPE, 200).clip(0, most)
+        return quotient(equal_share, 8).clip(LEAST_FOR_SHAPE, 200).clip(0, most)
 
     def unknowns(self, summary: Summary) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
         """The estimates of the unknowns, and their covariance for one observation."""
@@ -359,6 +356,16 @@ class Empirical(Model):
         """The intercepts and slopes of those criteria that are affine in the unknowns."""
         at, zeros = self._criteria_at(task, index), jnp.zeros_like(like)
         return at(zeros), jnp.nan_to_num(jax.jacfwd(at)(zeros), posinf=0, neginf=0)
+
+
+def _without_digests(
+    task: Estimand, data: Data, runs_of: Callable[[Array], tuple[Points, dict[int, Points]]]
+) -> Data:
+    """The data with only the ranks left of each alternative's runs."""
+    _, binary, ranks = data.memory
+    if reads_order_statistics(task):
+        ranks = jax.lax.map(lambda i: _ranked(task, *runs_of(i), i), jnp.arange(task.size))
+    return data._replace(memory=_Kept(None, binary, ranks))
 
 
 def _ranked(task: Estimand, points: Points, apart: dict[int, Points], index: Array) -> Ranked:

@@ -12,6 +12,7 @@ And the shrinkage must explain the bulks' shapes too, which are measured far bet
 more than the variances allow.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from jaxtyping import Array, Bool, Float
 
 from rsjax.inference.data import Fit
 from rsjax.numerics.small_matrices import diagonal
+from rsjax.numerics.tracing.control import set_apart
 from rsjax.stats.influence import Influence, Shape
 
 # Edges for the typical shrinkage, which crowd towards 0, where plain differences put it.
@@ -90,28 +92,33 @@ def _shared(
 ) -> tuple[Fit, Float[Array, "k m"]]:
     """The fit with shared tails, and its variances in squared units."""
 
+    weights = jnp.where(member, n, 0)
+    weights /= jnp.maximum(jnp.sum(weights, 0), 1)
+
     def pooled(x: Array) -> Array:
-        weights = jnp.where(member, n, 0)
-        return jnp.sum(weights * jnp.where(member, x, 0), 0) / jnp.maximum(jnp.sum(weights, 0), 1)
+        return jnp.sum(weights * jnp.where(member, x, 0), 0)
 
     def ratio(a: Array, b: Array) -> Array:
         return pooled(a) / jnp.where(pooled(b) > 0, pooled(b), 1)
 
+    # Set apart, the three hierarchical models share their kernels.
+    given, flat = functools.partial(set_apart, _given_shrinkage), 0 * weights
     # A sample that has missed the tail has a low estimate and a low variance at once.
     freedom = jnp.minimum(degrees_of_freedom(n, pooled(own.kurtosis)), most_freedom)
-    variances = _given_shrinkage(jnp.log(variance), 2 / freedom, member)
-    change, left, common = _shrink(variances)
+    variances = given(jnp.log(variance), 2 / freedom, member, flat)
+    change, left, common = set_apart(_shrink, variances)
     total = variance * jnp.exp(change + (left + common) / 2)
     unit = jnp.where(member, shape.unit, 1)
     noise = total * ratio(shape.variance, diagonal(own.covariance) / unit**2)
     slope, shrinks = ratio(shape.slope * shape.variance, shape.variance), member & (noise > 0)
     measured = shrinks & (shape.bulk_variance > 0)
-    bulks = _given_shrinkage(shape.bulk, jnp.where(measured, shape.bulk_variance / n, 1), measured)
+    bulks = given(shape.bulk, jnp.where(measured, shape.bulk_variance / n, 1), measured, flat)
     covariate = pooled(shape.excess) * jnp.log(unit)
-    excesses = _given_shrinkage(shape.excess, jnp.where(shrinks, noise / n, 1), shrinks, covariate)
+    excesses = given(shape.excess, jnp.where(shrinks, noise / n, 1), shrinks, covariate)
     # Unlike variances show unlike shapes. Like ones show little, so never add to the shrinkage.
     against = jax.lax.cummax(variances.evidence, axis=0, reverse=True)
-    moved, rest, mutual = _shrink(excesses, bulks.evidence + against)
+    evidence = excesses.evidence + bulks.evidence + against
+    moved, rest, mutual = set_apart(_shrink, excesses._replace(evidence=evidence))
     # Sharing removes only the part of the error that the excess explains, and the skew with it.
     kept = jnp.where(shrinks, 1 - slope**2 * (noise - rest * n) / total, 1)
     return Fit(
@@ -145,13 +152,14 @@ class _Conditional(NamedTuple):
     common: Float[Array, "edges k m"]
 
 
+@jax.jit
 def _given_shrinkage(
     x: Float[Array, "k m"],
     noise: Float[Array, "k m"],
     member: Bool[Array, "k m"],
-    covariate: Float[Array, "k m"] | None = None,
+    covariate: Float[Array, "k m"],
 ) -> _Conditional:
-    """The normal hierarchical model, in which any `covariate` has a standard normal slope."""
+    """The normal hierarchical model, in which the `covariate` has a standard normal slope."""
     x, tiny = jnp.where(member, x, 0), jnp.finfo(x.dtype).tiny ** 0.5
     typical = jnp.sum(member, 0) / jnp.maximum(jnp.sum(jnp.where(member, 1 / noise, 0), 0), tiny)
     shrinkage = jnp.asarray((_EDGES[1:] + _EDGES[:-1]) / 2, x.dtype)[:, None, None]
@@ -163,20 +171,19 @@ def _given_shrinkage(
     total, pull = jnp.maximum(weighted(jnp.ones_like(x)), tiny), noise * precision
     miss, own = x - weighted(x) / total, (1 - pull) * noise
     logs = jnp.sum(jnp.log(jnp.where(member, precision, 1)), axis=1, keepdims=True) - jnp.log(total)
-    residual = miss
-    if covariate is not None:
-        z = covariate - weighted(covariate) / total
-        information = 1 + weighted(z**2)
-        residual = miss - z * weighted(z * miss) / information
-        logs, own = logs - jnp.log(information), own + (pull * z) ** 2 / information
+    z = covariate - weighted(covariate) / total
+    information = 1 + weighted(z**2)
+    residual = miss - z * weighted(z * miss) / information
+    logs, own = logs - jnp.log(information), own + (pull * z) ** 2 / information
     evidence = (logs - weighted(miss * residual)) / 2
     return _Conditional(evidence, -pull * residual, own, pull**2 / total)
 
 
-def _shrink(given: _Conditional, evidence: Array | float = 0.0) -> tuple[Array, Array, Array]:
+@jax.jit
+def _shrink(given: _Conditional) -> tuple[Array, Array, Array]:
     """The posterior of each true value: its mean's change, its own variance and `mu`'s part."""
     prior = jnp.asarray(np.log(np.diff(_EDGES)), given.own.dtype)[:, None, None]
-    weights = jax.nn.softmax(given.evidence + evidence + prior, axis=0)
+    weights = jax.nn.softmax(given.evidence + prior, axis=0)
     change = jnp.sum(weights * given.change, axis=0)
     own = jnp.sum(weights * (given.own + (given.change - change) ** 2), axis=0)
     return change, own, jnp.sum(weights * given.common, axis=0)

@@ -46,9 +46,8 @@ def renewed(
     """
 
     def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        pending, current = carry
-        tied = jax.tree.map(lambda x: jnp.where(pending, x, jnp.zeros_like(x)), inputs)
-        return ~pending, like(current, renew(current, tied))
+        pending, tied = jax.lax.optimization_barrier((carry[0], inputs))
+        return ~pending, like(carry[1], renew(carry[1], tied))
 
     return jax.lax.while_loop(lambda carry: carry[0], turn, (jnp.asarray(due), value))[1]
 

@@ -15,7 +15,7 @@ from rsjax.inference.data import Summary
 from rsjax.inference.posteriors import Posterior
 from rsjax.inference.reliance import Pivot, pivot
 from rsjax.numerics import random
-from rsjax.numerics.arrays import as_positive, finite, put, take
+from rsjax.numerics.arrays import as_positive, finite, put, quotient, take
 from rsjax.numerics.levels import as_level
 from rsjax.ranking import pacing
 from rsjax.ranking.pairs import Pairs
@@ -202,7 +202,7 @@ class PacedTopTwo(BayesianPolicy):
 
     def _usual_first_stage(self, task: Task, equal_share: Array, xp: ModuleType) -> Array:
         # A spread from very few observations may be far too small.
-        return xp.clip(equal_share // 3, 1, 5 if task.family.estimates_spread else 2)
+        return xp.clip(quotient(equal_share, 3), 1, 5 if task.family.estimates_spread else 2)
 
 
 def _weight(posterior: Posterior, z: Float[np.ndarray, "1"]) -> Float[Array, ""]:
