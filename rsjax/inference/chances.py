@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from rsjax.inference import pairing, records
 from rsjax.inference.choice import for_stack
 from rsjax.inference.data import Data, Estimates, Scores, Summary
+from rsjax.inference.empirical.model import Empirical
 from rsjax.inference.estimand import Estimand
 from rsjax.inference.evidence import Evidence, contenders, met, rounding, tied
 from rsjax.inference.inputs.error import InputError, marginal, with_inputs
@@ -20,6 +21,7 @@ from rsjax.inference.marginals import Ranked
 from rsjax.inference.model import Affine, Draw, Model, students_marginal, within
 from rsjax.inference.order_statistics import unsmoothed_at_bounds
 from rsjax.inference.parametric.families import Family
+from rsjax.inference.parametric.sample_mean import SampleMean
 from rsjax.inference.profiles import utility_quantiles
 from rsjax.inference.series.model import Run
 from rsjax.numerics import random
@@ -160,6 +162,12 @@ class JointPosterior(eqx.Module):
         """Whether `interval` is little work. Most families draw, and a draw may be an integral."""
         task = self.task
         return not task.assumes_family or (task.is_normal_mean and not task.others)
+
+    @property
+    def draws_are_slight(self) -> bool:
+        """Whether a draw is little more than one look in a table for each alternative."""
+        is_tabulated = isinstance(self.task.family, Empirical | SampleMean)
+        return is_tabulated and self.pairing is None and self.within is None
 
     def unsettled(self, leader: ArrayLike) -> Bool[Array, " k"] | None:
         """`Model.unsettled`, on the host unless it is traced."""

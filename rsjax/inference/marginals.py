@@ -17,6 +17,7 @@ from rsjax.stats.quadrature import normal_scores
 _MOST_NODES, _FEWEST_NODES, _MOST_VALUES = 257, 33, 2**22
 # A beta's logit and the arcsinh of a Cauchy variable have less than 1e-7 beyond this many widths.
 _REACH = 18.0
+_DRAWN = 5.0  # A normal deviate is beyond this less than once in a million.
 # With more, Student's t is within 0.0002 of the normal, and `betainc` is worse in float32.
 _MOST_FREEDOM = 1000.0
 _STEP, _STEPS = Z_95 / 8, 14
@@ -102,11 +103,30 @@ class Marginals(NamedTuple):
 
         return at
 
+    def quantiles_for_draws(self) -> Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]:
+        """`quantile_function` between evenly spaced deviates, so that a draw needs no search."""
+        if self.freedom is None and self.is_rate is None:
+            return self._at
+        deviates = np.linspace(-_DRAWN, _DRAWN, self._nodes, dtype=self.value.dtype)
+        exact, last = self.quantile_function(), self._nodes - 1
+        table = jax.vmap(lambda z: exact(jnp.full_like(self.value, z)), out_axes=-1)(deviates)
+
+        def at(z: Array) -> Array:
+            place = jnp.clip((z + _DRAWN) * (last / (2 * _DRAWN)), 0, last)[..., None]
+            cell = jnp.minimum(place.astype(jnp.int32), last - 1)
+            low, high = (jnp.take_along_axis(table, cell + n, -1, mode="clip") for n in (0, 1))
+            return (low + (place - cell) * (high - low))[..., 0]
+
+        return at
+
+    @property
+    def _nodes(self) -> int:
+        return int(np.clip(_MOST_VALUES // self.value.size, _FEWEST_NODES, _MOST_NODES))
+
     @jax.jit  # A result's intervals and its chances then share one trace.
     def _table(self) -> tuple[Array, Float[Array, " nodes"], Float[Array, "*shape nodes"]]:
         """Each unknown's unit, nodes in that unit, and their normal scores."""
-        nodes = np.clip(_MOST_VALUES // self.value.size, _FEWEST_NODES, _MOST_NODES)
-        steps = np.linspace(-1, 1, nodes) * np.arcsinh(_REACH / 3)
+        steps = np.linspace(-1, 1, self._nodes) * np.arcsinh(_REACH / 3)
         grid, widths = (jnp.asarray(f(steps), self.value.dtype) for f in (np.sinh, np.cosh))
         freedom = jnp.clip(jnp.inf if self.freedom is None else self.freedom, 1, _MOST_FREEDOM**2)
         # The table is of arcsinh t, which a normal keeps within 2.6, in these units.

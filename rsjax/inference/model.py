@@ -104,7 +104,7 @@ class Model(StandardPromotion, eqx.Module):
     def sampler(self, task: "Estimand", data: Data) -> Draw:
         """A function from a key to one posterior draw of all alternatives' criteria."""
         found = self.estimates(task, data)
-        at = _students(found).quantile_function()
+        at = _students(found).quantiles_for_draws()
         normals = correlated_normals(found.correlation, found.value)
         return lambda key: at(task.signs * normals(key))
 

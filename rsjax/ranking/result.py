@@ -135,7 +135,9 @@ class ModelledResult(Result):
     def _drawn_once(self, function: Callable[..., Array], own: PyTree = None) -> Array:
         """`_from_posterior`, kept once it is read. What is kept is no part of the pytree."""
         if (found := vars(self).get(name := f"_drawn{function.__name__}")) is None:
-            found = self._from_posterior(function, own=own)
+            # Asked once, it takes longer to optimise than to draw. A stopping rule asks often.
+            slight = self._posterior.draws_are_slight and not read_at_a_glance()
+            found = self._from_posterior(function, own=own, slight=slight)
             if not is_traced(found):
                 vars(self)[name] = found
         return found

@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
 import rsjax as rs
+from rsjax.inference.marginals import Marginals
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::rsjax.ReliabilityWarning")]
 
@@ -27,3 +29,16 @@ def test_a_utility_that_takes_quadrature_has_the_posterior_of_its_closed_form():
     exact = result(lambda y: y.mean**2 + y.variance)
     np.testing.assert_allclose(summed.prob_best, exact.prob_best, atol=4 * 0.016)
     np.testing.assert_allclose(summed.interval(), exact.interval(), atol=0.2 * exact.stderr.min())
+
+
+@pytest.mark.parametrize("is_rate", [False, True])
+def test_draws_come_from_the_textbook_posterior(is_rate):
+    freedom, count = np.float32([1, 2, 4.5, 30]), np.float32([5, 100, 2, 1000])
+    value, one = np.float32([0, 1, 0.5, 0.01]), np.ones(4, np.float32)
+    marginals = Marginals(value, one, 0 * one, freedom, count, np.full(4, is_rate))
+    z = np.float32(np.linspace(-6, 6, 1001)[:, None] * one)
+    drawn = np.float64(jax.vmap(marginals.quantiles_for_draws())(z))
+    beta = stats.beta(1 + value * count, 1 + (1 - value) * count)
+    exact = beta if is_rate else stats.t(freedom, value)
+    # A chance from 16,384 draws has an error of up to 0.004.
+    np.testing.assert_allclose(exact.cdf(drawn), stats.norm.cdf(z), atol=4e-4)

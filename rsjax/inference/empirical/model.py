@@ -168,7 +168,7 @@ class Empirical(Model):
 
     def sampler(self, task: Estimand, data: Data) -> Draw:
         fits, count = jax.vmap(self.fit_of)(data.summaries), jnp.maximum(data.counts, 1)[:, None]
-        at = self._marginals(task, data, shared=False).quantile_function()
+        at = self._marginals(task, data, shared=False).quantiles_for_draws()
         normals = correlated_normals(correlation_of(fits.covariance), fits.value)
 
         def draw(key: PRNGKeyArray) -> Array:

@@ -131,7 +131,7 @@ class Family(Model):
     def sampler(self, task: Estimand, data: Data) -> Draw:
         mean = self.mean_marginals(task, data)
         if mean is not None and mean.is_rate is not None:
-            at = mean.quantile_function()
+            at = mean.quantiles_for_draws()
             return lambda key: at(task.sign * random.normal(key, (task.size,), task.dtype))
         posteriors = task.each(task.posterior_of, data.summaries)
 

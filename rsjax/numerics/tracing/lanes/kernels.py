@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +20,8 @@ UNROLLED = 16
 _REPEATS, _LIGHT = 4, 2
 # A reduction of so many rows vectorises badly once fused, so a small operand is stored.
 _STORED_FIRST, _CACHED = range(129, 257), 2**16
+# LLVM would write out the transposition of so few rows in full, for a sixth of a compilation.
+_GATHERED = range(2, 129)
 
 REDUCTIONS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
     "reduce_and": (lax.bitwise_and, lax.reduce_and),
@@ -52,9 +55,15 @@ class Kernels:
         return lax.optimization_barrier(x) if self.target is Target.CPU else x
 
     def lanes_first(self, value: Value) -> Array:
-        """A result as `vmap` lays it out. Kept apart, all results of one shape share a kernel."""
+        """A result in the order that `vmap` gives. Kept apart, all of one size share a kernel."""
         x = self.spread(value)
-        return self.stored(jnp.moveaxis(self.stored(x), -1, 0)) if x.ndim > 1 else x
+        rows, is_key = x.size // self.lanes, jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+        if self.target is not Target.CPU or is_key or rows not in _GATHERED or x.size >= 2**31:
+            return self.stored(jnp.moveaxis(self.stored(x), -1, 0)) if x.ndim > 1 else x
+        place, height = lax.iota(jnp.uint32, x.size), np.uint32(rows)
+        place = lax.rem(place, height) * np.uint32(self.lanes) + lax.div(place, height)
+        flat = self.stored(x.ravel()).at[self.stored(place)].get(mode="promise_in_bounds")
+        return self.stored(flat)
 
     def before_repeating(self, value: Value, shape: Shape) -> Array:
         """The array, stored if broadcasting it to `shape` would repeat much work many times."""
