@@ -21,10 +21,11 @@ def measure(horizon):
     rng = np.random.default_rng(0)
     ar = np.column_stack([rng.uniform(0.8, 1.2, ARMS), np.full(ARMS, -0.3)])
     problem = rs.RestlessBandit(rs.bandits.ARMA(rng.normal(size=ARMS), ar, ma=0.4))
+    replicate = rs.replicate  # Its first use imports the engine, which is not compilation.
 
     def seconds(budget):
         start = time.perf_counter()
-        float(rs.replicate(problem, budget=budget, replications=REPLICATIONS, key=0)["reward"].mean)
+        float(replicate(problem, budget=budget, replications=REPLICATIONS, key=0)["reward"].mean)
         return time.perf_counter() - start
 
     compiling, running = seconds(1), min(seconds(horizon) for _ in range(2))
