@@ -14,16 +14,21 @@ Advance = Callable[[Int[Array, " width"], list[Array], Int[Array, ""]], tuple[li
 _FIRST_TURNS = 16
 # A lane that ends idles until its round does: on average for half of this share of its run.
 _GROWTH = 8
+# Moving so many entries of a lane's carry takes about as long as a cheap step does.
+_MOVED_A_STEP = 100
 
 
 def in_rounds(
     advance: Advance, carry: list[Array], going: Bool[Array, " lanes"], width: int
 ) -> list[Array]:
     """The carry once no lane goes on. Each round packs the lanes that do into groups of `width`."""
+    moving = sum(x.size for x in carry) / len(going) / _MOVED_A_STEP
 
     def round_(state: tuple[Array, list[Array], Array]) -> tuple[Array, list[Array], Array]:
         taken, carry, going = state
-        turns = jnp.maximum(taken // _GROWTH, _FIRST_TURNS)
+        # This length balances the moves so far against half a round of idling.
+        balanced = jnp.sqrt(2 * moving * taken.astype(jnp.float32)).astype(jnp.int32)
+        turns = jnp.maximum(jnp.maximum(taken // _GROWTH, balanced), _FIRST_TURNS)
         order = jnp.argsort(~going).astype(jnp.int32)
 
         def group(number: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
