@@ -166,7 +166,7 @@ class JointPosterior(eqx.Module):
     @property
     def draws_are_slight(self) -> bool:
         """Whether a draw is little more than one look in a table for each alternative."""
-        is_tabulated = isinstance(self.task.family, Empirical | SampleMean)
+        is_tabulated = self.has_task and isinstance(self.task.family, Empirical | SampleMean)
         return is_tabulated and self.pairing is None and self.within is None
 
     def unsettled(self, leader: ArrayLike) -> Bool[Array, " k"] | None:

@@ -28,7 +28,7 @@ from rsjax.stats.sketch import Points
 _MOST_VALUES = 2**22  # Of the populations that are held at once.
 
 
-class Source(Protocol):
+class Revealing(Protocol):
     """What a source reveals: a family's parameters in its `origin`, or a population, or neither."""
 
     has_population: ClassVar[bool]
@@ -39,19 +39,19 @@ class Source(Protocol):
     def population(self, index: Int[Array, ""]) -> Points: ...
 
 
-def is_well_specified(task: Estimand, source: Source) -> bool:
+def is_well_specified(task: Estimand, source: Revealing) -> bool:
     """Whether the truth is a point of the model's own family."""
     return task.assumes(source.origin.family)
 
 
-def knows_truth(task: Estimand, source: Source) -> bool:
+def knows_truth(task: Estimand, source: Revealing) -> bool:
     """Whether `true_moments` can be had."""
     by_population = source.has_population and (only_averages(task) or not task.assumes_family)
     return is_well_specified(task, source) or by_population
 
 
 @Compiled
-def true_criteria(task: Estimand, source: Source) -> Float[Array, "k c"]:
+def true_criteria(task: Estimand, source: Revealing) -> Float[Array, "k c"]:
     """Every alternative's criteria, unsigned, under the source's own distribution."""
     origin, own = source.origin, source.origin.family
     # Unless the model is the source's family, `y.loc` and `y.scale` are a mean and a deviation.
@@ -73,7 +73,7 @@ def true_criteria(task: Estimand, source: Source) -> Float[Array, "k c"]:
 
 
 def true_estimates(
-    task: Estimand, source: Source
+    task: Estimand, source: Revealing
 ) -> tuple[Float[Array, "k c"], Float[Array, "k c c"]]:
     """The true signed criteria, and the model's covariance of them for one observation."""
     origin, signs, jumps = source.origin, task.signs, any(usage.jumps for usage in task.surveys)
@@ -102,7 +102,9 @@ def true_estimates(
     return signs * true_criteria(task, source), covariances
 
 
-def true_moments(task: Estimand, source: Source) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+def true_moments(
+    task: Estimand, source: Revealing
+) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
     """`true_estimates` for the utility alone."""
     value, covariance = true_estimates(task, source)
     return value[:, 0], covariance[:, 0, 0]
@@ -113,7 +115,7 @@ def divisible(variance: Float[Array, " k"], value: Float[Array, " k"]) -> Float[
     return working_variance(variance, jnp.full_like(value, 1 / jnp.finfo(value.dtype).eps), value)
 
 
-def _over_populations(function: Callable[[Array], Array], size: int, source: Source) -> Array:
+def _over_populations(function: Callable[[Array], Array], size: int, source: Revealing) -> Array:
     """A function of each alternative's index, for as many at once as memory allows."""
     indices = jnp.arange(size, dtype=jnp.int32)
     at_once = _MOST_VALUES // jax.eval_shape(lambda i: source.population(i), indices[0]).values.size

@@ -42,3 +42,8 @@ def test_draws_come_from_the_textbook_posterior(is_rate):
     exact = beta if is_rate else stats.t(freedom, value)
     # A chance from 16,384 draws has an error of up to 0.004.
     np.testing.assert_allclose(exact.cdf(drawn), stats.norm.cdf(z), atol=4e-4)
+
+
+def test_a_result_without_its_posterior_still_finds_all_feasible_if_nothing_constrains():
+    result = rs.analyze({"a": [1.0, 2.0, 4.0], "b": [3.0, 5.0, 6.0]}, layout="wide")
+    np.testing.assert_array_equal(result.without_posterior().prob_feasible, [1, 1])
