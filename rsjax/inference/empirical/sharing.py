@@ -91,29 +91,23 @@ def _shared(
     most_freedom: Array,
 ) -> tuple[Fit, Float[Array, "k m"]]:
     """The fit with shared tails, and its variances in squared units."""
-
-    weights = jnp.where(member, n, 0)
-    weights /= jnp.maximum(jnp.sum(weights, 0), 1)
-
-    def pooled(x: Array) -> Array:
-        return jnp.sum(weights * jnp.where(member, x, 0), 0)
-
-    def ratio(a: Array, b: Array) -> Array:
-        return pooled(a) / jnp.where(pooled(b) > 0, pooled(b), 1)
-
+    weights, unit = jnp.where(member, n, 0), jnp.where(member, shape.unit, 1)
+    errors = diagonal(own.covariance) / unit**2, shape.variance, shape.slope * shape.variance
+    each = jnp.stack([own.skewness, own.kurtosis, shape.excess, *errors])
+    pooled = jnp.sum(weights * jnp.where(member, each, 0), 1) / jnp.maximum(jnp.sum(weights, 0), 1)
+    skewness, kurtosis, excess, of_estimate, of_excess, of_both = pooled
     # Set apart, the three hierarchical models share their kernels.
     given, flat = functools.partial(set_apart, _given_shrinkage), 0 * weights
     # A sample that has missed the tail has a low estimate and a low variance at once.
-    freedom = jnp.minimum(degrees_of_freedom(n, pooled(own.kurtosis)), most_freedom)
+    freedom = jnp.minimum(degrees_of_freedom(n, kurtosis), most_freedom)
     variances = given(jnp.log(variance), 2 / freedom, member, flat)
     change, left, common = set_apart(_shrink, variances)
     total = variance * jnp.exp(change + (left + common) / 2)
-    unit = jnp.where(member, shape.unit, 1)
-    noise = total * ratio(shape.variance, diagonal(own.covariance) / unit**2)
-    slope, shrinks = ratio(shape.slope * shape.variance, shape.variance), member & (noise > 0)
+    noise = total * (of_excess / jnp.where(of_estimate > 0, of_estimate, 1))
+    slope, shrinks = of_both / jnp.where(of_excess > 0, of_excess, 1), member & (noise > 0)
     measured = shrinks & (shape.bulk_variance > 0)
     bulks = given(shape.bulk, jnp.where(measured, shape.bulk_variance / n, 1), measured, flat)
-    covariate = pooled(shape.excess) * jnp.log(unit)
+    covariate = excess * jnp.log(unit)
     excesses = given(shape.excess, jnp.where(shrinks, noise / n, 1), shrinks, covariate)
     # Unlike variances show unlike shapes. Like ones show little, so never add to the shrinkage.
     against = jax.lax.cummax(variances.evidence, axis=0, reverse=True)
@@ -125,7 +119,7 @@ def _shared(
         own.value + jnp.where(shrinks, unit * slope * moved, 0),
         own.covariance,
         jnp.where(shrinks, (unit * slope) ** 2 * mutual * n, 0),
-        jnp.where(member, pooled(own.skewness) * jnp.minimum(kept, 1), own.skewness),
+        jnp.where(member, skewness * jnp.minimum(kept, 1), own.skewness),
         jnp.where(member, jnp.maximum(2 / (left + common), 1), fit.freedom),
     ), jnp.where(member, total * kept, variance)
 
@@ -166,17 +160,18 @@ def _given_shrinkage(
     precision = jnp.where(member, 1 / (typical * (1 / shrinkage - 1) + noise), 0)
 
     def weighted(terms: Array) -> Array:
-        return jnp.sum(precision * terms, axis=1, keepdims=True)
+        return jnp.sum(precision * terms, axis=-2, keepdims=True)
 
     total, pull = jnp.maximum(weighted(jnp.ones_like(x)), tiny), noise * precision
-    miss, own = x - weighted(x) / total, (1 - pull) * noise
-    logs = jnp.sum(jnp.log(jnp.where(member, precision, 1)), axis=1, keepdims=True) - jnp.log(total)
-    z = covariate - weighted(covariate) / total
-    information = 1 + weighted(z**2)
-    residual = miss - z * weighted(z * miss) / information
-    logs, own = logs - jnp.log(information), own + (pull * z) ** 2 / information
-    evidence = (logs - weighted(miss * residual)) / 2
-    return _Conditional(evidence, -pull * residual, own, pull**2 / total)
+    both = jnp.stack([x, covariate])[:, None]
+    miss, z = centred = both - weighted(both) / total
+    (squares, cross), (_, spread) = weighted(centred[:, None] * centred)
+    information = 1 + spread
+    slope = cross / information
+    logs = jnp.sum(jnp.log(jnp.where(member, precision, 1)), axis=1, keepdims=True)
+    evidence = (logs - jnp.log(total) - jnp.log(information) - squares + slope * cross) / 2
+    own = (1 - pull) * noise + (pull * z) ** 2 / information
+    return _Conditional(evidence, pull * (slope * z - miss), own, pull**2 / total)
 
 
 @jax.jit

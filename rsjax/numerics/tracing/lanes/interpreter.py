@@ -26,6 +26,7 @@ from rsjax.numerics.tracing.lanes.values import (
     bind,
     flags_of,
     is_branch,
+    needed,
     values_of,
 )
 
@@ -102,7 +103,7 @@ class _Interpreter:
                 return Value(variable.val, False)
             return known[variable]
 
-        for equation in jaxpr.eqns:
+        for equation in needed(jaxpr):
             values = [read(variable) for variable in equation.invars]
             if self.live is not None and any(x in guarded for x in equation.outvars):
                 indices = self.kernels.spread(values[1])  # One that is out of range is dropped.
@@ -114,10 +115,10 @@ class _Interpreter:
     def apply(self, equation: core.JaxprEqn, values: list[Value]) -> list[Value]:
         name, flags = equation.primitive.name, flags_of(values)
         arrays = [value.array for value in values]
-        if not any(flags):
-            return [Value(x, False) for x in bind(equation, *arrays)]
         if name == "jit":
             return self.call(equation.params["jaxpr"], values)
+        if not any(flags):
+            return [Value(x, False) for x in bind(equation, *arrays)]
         if name == "custom_jvp_call" and self.kernels.target is Target.CPU:
             found = self.call(equation.params["call_jaxpr"], values)
             return [Value(self.kernels.spread(value), True) for value in found]

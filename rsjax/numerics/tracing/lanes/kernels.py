@@ -106,10 +106,13 @@ class Kernels:
         size, combine = x.shape[axis], RUNNING[name]
         parts = lax.split(x, [1] * size, axis)[:: -1 if reverse else 1]
         # The masks are constants. From an iota, XLA would compile a kernel for each.
-        place, found = np.arange(size).reshape(-1, *[1] * (x.ndim - axis - 1)), parts[0]
+        place, found = (
+            np.arange(size).reshape(-1, *[1] * (x.ndim - axis - 1)),
+            jnp.broadcast_to(parts[0], x.shape),
+        )
         for number, part in enumerate(parts[1:], 1):
             reached = place < size - number if reverse else place >= number
-            found = jnp.where(reached, combine(found, part), found)
+            found = lax.select(jnp.broadcast_to(reached, x.shape), combine(found, part), found)
         return self.stored(found)
 
     def accumulated(self, name: str, x: Array, axis: int, reverse: bool) -> Array:

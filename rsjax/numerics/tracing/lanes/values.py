@@ -84,6 +84,16 @@ def is_branch(equation: core.JaxprEqn) -> bool:
     return equation.primitive.name == "cond" and not equation.params.get("branches_platforms")
 
 
+def needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    """The equations that an output or an effect needs. JAX leaves the others in a loop's body."""
+    read, found = {v for v in jaxpr.outvars if isinstance(v, core.Var)}, []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not read.isdisjoint(equation.outvars):
+            read.update(v for v in equation.invars if isinstance(v, core.Var))
+            found.append(equation)
+    return found[::-1]
+
+
 class Dependence:
     """Follows which variables are batched through a program, without tracing any of it."""
 
