@@ -103,7 +103,8 @@ def influences(
     task: Estimand, runs: Float[Array, "head d"], used: Bool[Array, " head"], index: Int[Array, ""]
 ) -> tuple[Float[Array, " c"], Float[Array, "c head"], Float[Array, "c shifts"] | None]:
     """An alternative's signed criteria on some runs, each run's influence, and any `roughness`."""
-    first, sizes = jnp.where(jnp.any(used), runs[jnp.argmax(used)], 0), used.astype(task.dtype)
+    place = jnp.min(jnp.where(used, jnp.arange(len(used)), len(used)))  # argmax is far slower.
+    first, sizes = runs.at[place].get(mode="fill", fill_value=0), used.astype(task.dtype)
     runs = jnp.where(used[:, None], runs, first)
     if task.utility is None and not task.others:
         moved = runs[:, 0] - first[0]
@@ -153,7 +154,8 @@ def controls(task: Estimand, found: Influences) -> Controls:
     adjusts = whole & task.free_form & (comparable | jnp.all(whole))
 
     def one(before: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, Controls]:
-        (total, weight), (psi, present, count, offset, adjusts) = before, row
+        (total, weight), (marked, count, offset, adjusts) = before, row
+        present, psi = (marked[0] < jnp.inf).astype(dtype), jnp.where(marked < jnp.inf, marked, 0)
         reach = jnp.where(weight > 0, 1 / jnp.maximum(weight, 1), 0)
         effect, n = total * reach, jnp.maximum(jnp.sum(present), 1)
         excess = jnp.sum(effect * present, axis=1) / n
@@ -168,13 +170,9 @@ def controls(task: Estimand, found: Influences) -> Controls:
         return (total, weight + count * present), found
 
     order, dtype = _most_sampled_first(found), found.psi.dtype
-    rows = (
-        found.psi,
-        found.present.astype(dtype),
-        found.counts.astype(dtype),
-        found.offset,
-        adjusts,
-    )
+    # One table for both, since a batch transposes each table that the loop reads.
+    marked = jnp.where(found.present[:, None], found.psi, jnp.inf)
+    rows = (marked, found.counts.astype(dtype), found.offset, adjusts)
     nothing = jnp.zeros_like(found.psi[0]), jnp.zeros_like(found.psi[0, 0])
     ranked = jax.lax.scan(lambda before, i: one(before, [x[i] for x in rows]), nothing, order)[1]  # type: ignore[arg-type]
     return jax.tree.map(lambda x: x[jnp.argsort(order)], ranked)
