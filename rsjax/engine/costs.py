@@ -29,6 +29,11 @@ class Costs(eqx.Module):
     known: Float[Array, " k"] | None = None
     of_output: Function | None = None
 
+    @property
+    def are_durations(self) -> bool:
+        """Whether a run costs the seconds that it takes."""
+        return self.known is None and self.of_output is None
+
     def of(self, action: ArrayLike, y: ArrayLike, outputs: Names) -> Array:
         """The cost of one run."""
         if self.known is not None:

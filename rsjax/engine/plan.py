@@ -122,7 +122,7 @@ def _limits(problem: Problem, budget: ArrayLike | None, trace: bool) -> tuple[An
     if budget is None and (trace or problem.static_budget):
         raise ValueError("Give budget=: here the size of the result follows it.")
     costs, cases, funds = costs_of(problem.task), problem.source.cases, None
-    if costs is not None and (costs.known is not None or costs.of_output is not None):
+    if costs is not None and not costs.are_durations:
         funds = np.asarray(np.inf) if budget is None else as_positive(budget, "budget")
         if funds.ndim:
             raise ValueError(f"budget must be one number, not {budget!r}.")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from rsjax.display.tables import spelt_out
-from rsjax.inference.chances import JointPosterior
+from rsjax.inference.joint import JointPosterior
 
 
 class Status(enum.IntEnum):

@@ -14,8 +14,8 @@ from rsjax.engine.status import Status
 from rsjax.feasibility.model.posterior import Assessment
 from rsjax.feasibility.task import FeasibilityTask
 from rsjax.inference import diagnostics
-from rsjax.inference.chances import JointPosterior
 from rsjax.inference.criteria import closes_over_tracers
+from rsjax.inference.joint import JointPosterior
 
 _CLEAR = 8.0  # A verdict this many standard errors from its threshold survives a poor error.
 

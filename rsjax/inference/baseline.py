@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from rsjax.inference.chances import JointPosterior
+from rsjax.inference.chances import average, interval
 from rsjax.inference.evidence import Evidence
+from rsjax.inference.joint import JointPosterior
 from rsjax.inference.marginals import Marginals
 from rsjax.numerics import random
 from rsjax.numerics.linalg import dot
@@ -41,7 +42,7 @@ def against(
     marks += [] if (ranks := posterior.signed_ranks) is None else [jnp.any(ranks.tied[:, 0])]
     is_plain = posterior.pairing is None and not posterior.task.prior
     if (marks and is_plain) or ranks is not None:
-        drawn = posterior.average(lambda values: values[:, 0] > values[baseline, 0], draws)
+        drawn = average(posterior, lambda values: values[:, 0] > values[baseline, 0], draws)
     if marks and is_plain:
         uneven = jnp.any(jnp.stack(marks)) & known & others
         own = jnp.vstack([_from_own_intervals(posterior, baseline, z, draws), drawn])
@@ -65,7 +66,7 @@ def _from_own_intervals(
     for the Difference Between Independent Proportions". The source takes Wilson's intervals.
     """
     centre = posterior.evidence.centre[:, 0]
-    ends = posterior.task.sign * posterior.interval(1 - 2 * ndtr(-z), draws)[..., 0]
+    ends = posterior.task.sign * interval(posterior, 1 - 2 * ndtr(-z), draws)[..., 0]
     below, above = jnp.sort(ends, axis=0) - centre
     gain = centre - centre[baseline]
     reach = jnp.hypot(below, above[baseline]), jnp.hypot(above, below[baseline])

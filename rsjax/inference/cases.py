@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, Int
 
 from rsjax.inference import records
 from rsjax.inference.blocks import fit_blocks
-from rsjax.inference.chances import scores_of
 from rsjax.inference.data import Data, Estimates, Paired, Rows, Scores
 from rsjax.inference.estimand import Estimand
+from rsjax.inference.joint import scores_of
 from rsjax.inference.order_statistics import reads_order_statistics, roughness
 from rsjax.inference.pairing import can_be_paired, influence_of, unshared_variance
 from rsjax.numerics.tracing.compiling import Compiled

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from rsjax.inference.chances import JointPosterior
+from rsjax.inference.joint import JointPosterior
 
 _ADJUSTMENTS = {
     "smoothing": "Quantiles are smoothed over nearby ranks.",

@@ -10,11 +10,11 @@ import numpyro.distributions as dist
 from jaxtyping import Bool
 
 from rsjax.inference import misfit
-from rsjax.inference.chances import JointPosterior
 from rsjax.inference.constants import is_unvarying, runs_to_trust
 from rsjax.inference.empirical.model import LEAST_FOR_SHAPE, Empirical
 from rsjax.inference.estimand import COCHRAN, LEAST_IN_TAIL, Estimand
 from rsjax.inference.inputs.error import undrawn
+from rsjax.inference.joint import JointPosterior
 from rsjax.numerics.tracing.compiling import Compiled
 
 _RARE_EVENTS = 3  # The rule of three: so few are what chance alone could hide.

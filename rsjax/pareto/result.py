@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from rsjax.display.tables import Digits, digits_for
 from rsjax.engine.status import status_of
-from rsjax.inference.chances import JointPosterior
+from rsjax.inference import chances
 from rsjax.inference.data import Data
 from rsjax.inference.diagnostics import Subject
+from rsjax.inference.joint import JointPosterior
 from rsjax.numerics.arrays import namespace
 from rsjax.pareto.model.dominance import on_front
 from rsjax.pareto.task import ParetoTask
@@ -102,7 +103,7 @@ def _chances(posterior: JointPosterior, front: Array, argument: None, draws: int
         found = on_front(jnp.where(proper[:, None], values, -jnp.inf))
         return jnp.append(jnp.where(proper, found, 0.5), jnp.all(found == front) & jnp.all(proper))
 
-    return posterior.average(verdicts, draws)
+    return chances.average(posterior, verdicts, draws)
 
 
 @summarise.register

@@ -14,12 +14,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from rsjax.engine.protocols import Result
 from rsjax.engine.stopping import read_at_a_glance
-from rsjax.inference import diagnostics
-from rsjax.inference.chances import JointPosterior
+from rsjax.inference import chances, diagnostics
 from rsjax.inference.criteria import closes_over_tracers
 from rsjax.inference.data import Data
 from rsjax.inference.description import model_line
 from rsjax.inference.evidence import Evidence
+from rsjax.inference.joint import JointPosterior
 from rsjax.numerics.arrays import as_fraction, is_traced, namespace
 from rsjax.numerics.tracing.compiling import Compiled
 from rsjax.ranking.task import Task
@@ -162,7 +162,7 @@ class ModelledResult(Result):
 
 
 def _interval(posterior: JointPosterior, own: None, level: Array, draws: int) -> Array:
-    return posterior.interval(level, draws)
+    return chances.interval(posterior, level, draws)
 
 
 def _rates(posterior: JointPosterior, own: None, argument: None, draws: int) -> Array:

@@ -12,9 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from rsjax.display.tables import Digits, digits_for
 from rsjax.engine.actions import parse_index
+from rsjax.engine.costs import costs_of
+from rsjax.inference import chances
 from rsjax.inference.baseline import against
-from rsjax.inference.chances import JointPosterior
+from rsjax.inference.evidence import contenders
 from rsjax.inference.inputs.error import advice
+from rsjax.inference.joint import JointPosterior
 from rsjax.numerics.arrays import as_floats, as_fraction, as_size, namespace, to_host
 from rsjax.numerics.levels import as_level
 from rsjax.ranking.result import ModelledResult
@@ -195,11 +198,15 @@ class SelectionResult(ModelledResult):
 
     def title(self) -> str:
         labels, after = self.labels(len(self.counts)), f"after {int(self.samples):,} observations"
-        if self.costs is not None:
+        costs = costs_of(self._posterior.task) if self._posterior.has_task else None
+        if timed := costs is not None and costs.are_durations:
+            after += f" in {float(self.spent):,.1f} seconds"
+        elif self.costs is not None:
             after += f" that cost {float(self.spent):,.6g}"
         if self.guaranteed is not None and not self.guaranteed:
             needed = float(self.still_needed or 0)
             amount = f"{needed:,.0f} more are" if self.costs is None else f"{needed:,.3g} more is"
+            amount = f"{needed:,.1f} more seconds of runs are" if timed else amount
             more = f"; about {amount} needed" * (needed > 0)
             more = "; no number of runs can give it with these data" if needed == np.inf else more
             after += f" (stopped early, so without the guarantee{more})"
@@ -244,11 +251,11 @@ class SelectionResult(ModelledResult):
 
 
 def _prob_best(posterior: JointPosterior, own: None, argument: None, draws: int) -> Array:
-    return posterior.prob_best(draws)
+    return chances.prob_best(posterior, draws)
 
 
 def _prob_good(posterior: JointPosterior, best: Array, delta: Array, draws: int) -> Array:
-    return posterior.prob_good(best, delta, draws)
+    return chances.prob_good(posterior, best, delta, draws)
 
 
 def _versus(
@@ -259,9 +266,9 @@ def _versus(
 
 
 def _feasibility(posterior: JointPosterior, own: None, argument: None, draws: int) -> Array:
-    return posterior.feasibility(draws)
+    return chances.feasibility(posterior, draws)
 
 
 def _contenders(posterior: JointPosterior, best: Array, level: Array, draws: int) -> Array:
-    mask = posterior.contenders(level, best.size)
+    mask = contenders(posterior.evidence, level, best.size, posterior.signed_ranks)
     return mask | jnp.any(jnp.arange(len(mask))[:, None] == best.ravel(), axis=1)

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from rsjax.inference.chances import JointPosterior
+from rsjax.inference.chances import prob_best
 from rsjax.inference.data import Summary
+from rsjax.inference.joint import JointPosterior
 from rsjax.inference.posteriors import Posterior
 from rsjax.inference.profiles import Utility, utility_moments
 from rsjax.numerics import random
@@ -78,7 +79,7 @@ class ProbabilityBest(StandardPromotion, eqx.Module):
         self.draws = as_size(draws, "draws")
 
     def __call__(self, task: Task, state: State, key: PRNGKeyArray) -> Float[Array, " k"]:
-        chances = JointPosterior.of(task, state.data).prob_best(self.draws, key)
+        chances = prob_best(JointPosterior.of(task, state.data), self.draws, key)
         return _where_proper(task, state, chances)
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from rsjax.engine.status import Status, status_of
-from rsjax.inference.chances import JointPosterior
 from rsjax.inference.data import Data
+from rsjax.inference.joint import JointPosterior
 from rsjax.numerics import random
 from rsjax.numerics.arrays import finite
 from rsjax.ranking import constraints

@@ -152,6 +152,7 @@ def test_a_run_that_is_under_way_at_the_end_is_waited_for(clock):
 
     result = rs.run(rs.Selection(rs.PythonSimulator(slow, 2)), seconds=20, key=0)
     assert (result.samples, result.spent) == (7, 21)
+    assert result.title().endswith("after 7 observations in 21.0 seconds")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs sleep")

@@ -10,9 +10,10 @@ from rsjax.engine.status import status_of
 from rsjax.feasibility.model.choice import own_column
 from rsjax.feasibility.task import FeasibilityTask
 from rsjax.inference import records
-from rsjax.inference.chances import JointPosterior, all_met
+from rsjax.inference.chances import all_met, prob_meets
 from rsjax.inference.data import Data
 from rsjax.inference.evidence import met
+from rsjax.inference.joint import JointPosterior
 from rsjax.inference.pairing import influences
 from rsjax.numerics.small_matrices import correlation_of
 
@@ -37,7 +38,7 @@ def assessed(task: FeasibilityTask, data: Data) -> Assessment:
     value, error = own_column(posterior.evidence.value), own_column(posterior.evidence.error)
     unknown = (data.counts == 0) | ((data.counts < task.least_samples) & ~jnp.isfinite(value))
     gap = jnp.where(unknown, 0, met(task.gap(..., value), error, task.threshold))
-    each = posterior.prob_meets(range(len(model.signs)), task.threshold, -task.sign, _DRAWS)
+    each = prob_meets(posterior, range(len(model.signs)), task.threshold, -task.sign, _DRAWS)
     each = task.by_system(own_column(each))
     # Separate runs measure the constraints, unless one run gives them all.
     chance = all_met(each, _correlation(task, data)) if task.shares_runs else each.prod(axis=1)

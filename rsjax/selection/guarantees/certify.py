@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from rsjax.inference.chances import JointPosterior, scores_of
 from rsjax.inference.constants import is_unvarying
 from rsjax.inference.data import Data, Scores
 from rsjax.inference.evidence import Evidence
 from rsjax.inference.inputs.layout import FIRST_STAGE
+from rsjax.inference.joint import JointPosterior, scores_of
 from rsjax.inference.pairing import Influences, controls, unrun_share
 from rsjax.inference.reliance import Pivot, pivot
 from rsjax.numerics import random

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Int
 
-from rsjax.inference.chances import JointPosterior
 from rsjax.inference.constants import is_unvarying
+from rsjax.inference.joint import JointPosterior
 from rsjax.selection.guarantees.sequences import Claims, Demand, claims, settling_deviates
 
 # Once the runs' allowance is this share of the inputs', only a claim on the very edge is left.
