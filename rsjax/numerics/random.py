@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt, UInt32
 
 from rsjax.numerics.arrays import computed_once, is_traced
 from rsjax.numerics.tracing.promotion import standard_promotion
@@ -126,6 +126,8 @@ def comparable(values: Float[Array, " k"]) -> Float[Array, " k"]:
 
 def largest(values: Float[Array, " k"], key: PRNGKeyArray) -> Int[Array, ""]:
     """`argmax` of values that are whole numbers, or have been made `comparable`."""
+    if jnp.issubdtype(values.dtype, jnp.signedinteger):
+        values = _unsigned(values)
     # The low bits carry the index, so that one more maximum breaks the tie and names the winner.
     index_mask = np.uint32((1 << max(values.size - 1, 1).bit_length()) - 1)
     tickets = (priorities(key, values.size) & ~index_mask) | np.arange(values.size, dtype=np.uint32)
@@ -135,6 +137,17 @@ def largest(values: Float[Array, " k"], key: PRNGKeyArray) -> Int[Array, ""]:
     # XLA's CPU reductions are fastest on floats, and positive ones order as their bits do.
     as_floats = jax.lax.bitcast_convert_type(tickets & 0x1FFFFFFF | 0x20000000, jnp.float32)
     return jax.lax.bitcast_convert_type(jnp.max(as_floats), jnp.int32) & int(index_mask)
+
+
+def _unsigned(values: Int[Array, " k"]) -> UInt[Array, " k"]:
+    """Unsigned numbers in the same order.
+
+    In a maximum of several negated integers, such as `-counts`, NVIDIA's assembler drops every
+    other sign (ptxas 13.0, for an H100). Here the maximum no longer reads a negation.
+    """
+    bits = jnp.iinfo(values.dtype).bits
+    unsigned = np.dtype(f"uint{bits}")
+    return jax.lax.bitcast_convert_type(values, unsigned) ^ unsigned.type(1 << (bits - 1))
 
 
 def ranking(values: Float[Array, " k"], key: PRNGKeyArray) -> Int[Array, " k"]:

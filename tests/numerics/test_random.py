@@ -57,6 +57,20 @@ def test_argmax_takes_a_list_and_a_seed():
     assert random.argmax([1, 3, 2], 0) == 1
 
 
+@pytest.mark.parametrize("dtype", [np.int8, np.int32, np.int64, np.uint32])
+def test_argmax_orders_whole_numbers_to_the_ends_of_their_range(dtype, x64):
+    bounds = np.iinfo(dtype)
+    ordered = sorted({bounds.min, bounds.min + 1, 0, 1, bounds.max - 1, bounds.max})
+    for size in range(1, len(ordered) + 1):
+        assert random.argmax(np.roll(ordered[:size], 1).astype(dtype), size) == 0
+
+
+def test_argmax_takes_no_maximum_of_signed_integers_which_an_h100_can_get_wrong():
+    traced = jax.make_jaxpr(lambda counts: random.argmax(-counts, 0))(np.arange(6, dtype=np.int32))
+    maxima = [step for step in traced.eqns if step.primitive.name == "reduce_max"]
+    assert {step.invars[0].aval.dtype.kind for step in maxima} == {"u", "f"}
+
+
 def test_every_form_of_a_key_is_the_same_key():
     forms = [7, np.int64(7), jnp.asarray(7), jax.random.key(7), jax.random.PRNGKey(7)]
     assert {tuple(np.asarray(random.key_words(form))) for form in forms} == {(0, 7)}
