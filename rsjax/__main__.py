@@ -113,8 +113,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Importing and tracing make many lasting objects, and little garbage.
         gc.set_threshold(200_000)
         from rsjax.cli import execute
-        from rsjax.cli.cache import keep_programs
+        from rsjax.cli.cache import keep_programs, prefer_cpu
 
+        prefer_cpu()
         keep_programs()
         gc.freeze()
         return execute(options)

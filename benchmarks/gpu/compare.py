@@ -1,27 +1,35 @@
 """Run every kind on an accelerator and on the CPU: check that they agree, and time both."""
 
 import argparse
+import subprocess
 import sys
+import tempfile
 import time
+import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
-from kinds import kinds
+from kinds import kinds, policies
 
 import rsjax as rs
 
+MILLION = 1_000_000
 
-def timed(case, device, replications):
-    """The replications, and the nanoseconds an observation once they are compiled."""
+
+def replicated(case, device, replications):
     problem, policy, budget = case
-    for _ in range(2):
-        start = time.perf_counter()
-        with jax.default_device(device):
-            reps = rs.replicate(
-                problem, policy, budget=budget, replications=replications, key=0, devices=[device]
-            )
-        seconds = time.perf_counter() - start
-    return reps, seconds / np.sum(reps.results.samples) * 1e9
+    with jax.default_device(device):
+        return rs.replicate(
+            problem, policy, budget=budget, replications=replications, key=0, devices=[device]
+        )
+
+
+def nanoseconds(case, device, replications):
+    """For an observation, from the call until every result is in the host's memory."""
+    start = time.perf_counter()
+    reps = replicated(case, device, replications)
+    return (time.perf_counter() - start) / np.sum(reps.results.samples, dtype=float) * 1e9
 
 
 def disagreement(first, second):
@@ -40,29 +48,52 @@ def disagreement(first, second):
     return worst
 
 
+def beside_c(card):
+    """OCBA at a million replications, and `ocba.c` on one core, in five turns."""
+    case, source = kinds()["Selection, OCBA"], Path(__file__).parents[1] / "ocba.c"
+    with tempfile.TemporaryDirectory() as folder:
+        built, flags = f"{folder}/ocba", ["-O3", "-march=native", "-ffast-math"]
+        subprocess.run(["gcc", *flags, source, "-o", built, "-lm"], check=True)
+
+        def of_c():
+            return float(subprocess.check_output([built, "10", "1000", "8192"]).split()[1])
+
+        replicated(case, card, MILLION)
+        fast, slow = np.min([(nanoseconds(case, card, MILLION), of_c()) for _ in range(5)], axis=0)
+    print(
+        f"\nAt a million replications, OCBA takes {fast:.2f} ns an observation, and C on one core "
+        f"takes {slow:.1f}: {slow / fast:.0f} times as long."
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="the kinds to run; by default all")
-    parser.add_argument("--replications", type=int, default=65_536, help="on the accelerator")
+    parser.add_argument("names", nargs="*", help="the cases to run; by default all")
+    parser.add_argument("--policies", action="store_true", help="every policy, not every kind")
+    parser.add_argument("--replications", type=int, default=131_072, help="on the accelerator")
     parser.add_argument("--device", default="gpu", help="gpu or tpu; cpu tries out this script")
     arguments = parser.parse_args()
     try:
         card, cpu = jax.devices(arguments.device)[0], jax.devices("cpu")[0]
     except RuntimeError as error:
         sys.exit(f"JAX finds no {arguments.device}; install rsjax[cuda]. {error}")
-    print(f"| problem | ns an observation, {card.device_kind} | on a CPU core | errors apart |")
-    print("| --- " * 4 + "|")
+    warnings.simplefilter("ignore", rs.ReliabilityWarning)
+    print(f"| problem | ns, {card.device_kind} | ns, CPU | ratio | errors apart |")
+    print("| --- " * 5 + "|")
     wrong = []
-    for name, case in kinds().items():
+    for name, case in (policies() if arguments.policies else kinds()).items():
         if arguments.names and name not in arguments.names:
             continue
-        count = arguments.replications // (16 if name == "Surface" else 1)
-        found, fast = timed(case, card, max(count, 2))
-        expected, slow = timed(case, cpu, max(count // 64, 2))
-        apart = disagreement(expected, found)
-        print(f"| {name} | {fast:,.1f} | {slow:,.1f} | {apart:.1f} |", flush=True)
+        count = max(arguments.replications // (16 if name.startswith("Surface") else 1), 2)
+        few = min(max(count // 128, 32), count)
+        apart = disagreement(replicated(case, cpu, few), replicated(case, card, count))
+        fast, slow = nanoseconds(case, card, count), nanoseconds(case, cpu, few)
+        cells = f"{fast:,.1f} | {slow:,.0f} | {slow / fast:,.0f} | {apart:.1f}"
+        print(f"| {name} | {cells} |", flush=True)
         wrong += [] if apart <= 4 else [name]
-    sys.exit(f"The devices disagree on: {', '.join(wrong)}." if wrong else None)
+    if not arguments.names and not arguments.policies and card != cpu:
+        beside_c(card)
+    sys.exit(f"The devices disagree on: {'; '.join(wrong)}." if wrong else None)
 
 
 if __name__ == "__main__":

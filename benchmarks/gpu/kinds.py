@@ -1,5 +1,7 @@
 """A problem of every kind, each with a policy (None for its default) and a budget."""
 
+import inspect
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -62,3 +64,37 @@ def kinds():
         "RestlessBandit": (rs.RestlessBandit(arms), None, 1000),
         "Surface": (rs.Surface(bowl, bounds=[(0.0, 1.0)], noise_sd=0.1), None, 16),
     }
+
+
+def policies():
+    """Every exported policy, on a problem of its kind."""
+    cases, found = kinds(), {}
+    arguments = {"delta": 1.0, "tolerance": 0.5, "key": 0, "weights": 1 + np.arange(10.0)}
+    modules = {
+        rs.selection: "Selection",
+        rs.pareto: "Pareto",
+        rs.feasibility: "Feasibility",
+        rs.multiattribute: "MultiAttribute",
+        rs.bandits: "RestlessBandit",
+        rs.kriging: "Surface",
+    }
+    optimum = rs.Surface(bowl, bounds=[(0.0, 1.0)], noise_sd=0.1, goal="minimize"), None, 16
+    own = {
+        "Selection, OCBACO": cases["Selection, constrained"],
+        "Selection, SCORE": cases["Selection, constrained"],
+        "Selection, PairedTopTwo": cases["Selection, paired"],
+        "Surface, ContinuousKnowledgeGradient": optimum,
+        "Surface, ExpectedImprovement": optimum,
+        "Surface, KnowledgeGradient": optimum,
+    }
+    for module, kind in modules.items():
+        for name in module.__all__:
+            policy = getattr(module, name)
+            if not inspect.isclass(policy) or not issubclass(policy, rs.Policy):
+                continue
+            if not inspect.isabstract(policy):
+                fields = inspect.signature(policy).parameters.values()
+                needed = {x.name: arguments[x.name] for x in fields if x.default is x.empty}
+                problem, _, budget = own.get(f"{kind}, {name}", cases[kind])
+                found[f"{kind}, {name}"] = problem, policy(**needed), budget
+    return found

@@ -14,6 +14,12 @@ _UNOPTIMISED = "jax_disable_most_optimizations"
 _TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([^']*)'"
 
 
+def prefer_cpu() -> None:
+    """Leave a GPU alone, unless the user names it. It is slower here, and the runs may need it."""
+    if not jax.config.values["jax_platforms"]:
+        jax.config.update("jax_platforms", "cpu")
+
+
 def keep_programs() -> None:
     """Keep compiled programs between calls, in the user's own cache or else in a private folder."""
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:

@@ -60,8 +60,8 @@ def play(
     """Run one replication to its end, scoring it at each checkpoint on the way.
 
     `devices` share the observations of a policy that asks for blocks of them. The loop asks
-    whether to go on once in `stride` steps; if `periodic`, a policy that `Renews` goes by its own
-    periods instead. An `idle` replication need take no step at all.
+    whether to go on once in `stride` steps; if `periodic`, replications that all go in step take
+    whole periods instead. An `idle` replication need take no step at all.
     """
     keys = Keys.split(key)
     problem, policy, budget = instantiate(plan, keys)
@@ -78,13 +78,8 @@ def play(
             return jax.lax.while_loop(unfinished, lambda c: steps.block(c, until, devices), carry)
         if problem.source.series:
             return in_strides(unfinished, lambda c: steps.stretch(c, until), carry, 1)
-        if periodic and (start := steps.quiet_from(carry)) is not None:
-            return in_strides(
-                lambda c: steps.may_go_on(c, until),
-                lambda c: steps.period(c, until, start),
-                carry,
-                1,
-            )
+        if periodic and steps.in_step:
+            return steps.in_periods(carry, until)
         return in_strides(unfinished, steps.single, carry, stride)
 
     def assess(carry: Carry) -> tuple[Result, dict[str, Array]]:

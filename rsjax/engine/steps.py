@@ -19,7 +19,7 @@ from rsjax.engine.status import Status
 from rsjax.engine.stretches import CHUNK, Extends, next_outputs, stretch
 from rsjax.numerics.arrays import put, select, take
 from rsjax.numerics.random import substream
-from rsjax.numerics.tracing.control import PERIOD, like, repeated, when
+from rsjax.numerics.tracing.control import PERIOD, in_strides, like, repeated, when
 
 
 @runtime_checkable
@@ -68,6 +68,8 @@ class Steps:
         self.spends_all = (
             type(policy).done is Policy.done and self.costs is None and not self.looks_ahead
         )
+        # A budget that shapes the arrays is short, and its steps are too costly to compile twice.
+        self.in_step = self.spends_all and not problem.static_budget
 
     def first(self) -> Carry:
         """The carry before any observation."""
@@ -140,13 +142,17 @@ class Steps:
         )
         return like(carry, advanced)
 
-    def quiet_from(self, carry: Carry) -> Int[Array, ""] | None:
-        """The policy's, if all replications go in step."""
-        if not self.spends_all or not isinstance(self.policy, Renews):
-            return None
-        return self.policy._quiet_from(self.task, carry.state)
+    def in_periods(self, carry: Carry, until: Array) -> Carry:
+        """The steps of replications that go `in_step`, with a loop of known length for a period."""
+        going, policy = functools.partial(self.may_go_on, until=until), self.policy
+        start = policy._quiet_from(self.task, carry.state) if isinstance(policy, Renews) else None
+        if start is not None:
+            return in_strides(going, lambda c: self._period(c, until, start), carry, 1)
+        period = functools.partial(repeated, self.single, times=PERIOD)
+        carry = in_strides(lambda c: until - c.spent >= PERIOD, period, carry, 1)
+        return jax.lax.while_loop(going, self.single, carry)
 
-    def period(self, carry: Carry, until: Array, quiet_from: Array) -> Carry:
+    def _period(self, carry: Carry, until: Array, quiet_from: Array) -> Carry:
         """A whole period if one starts here, in a loop of known length but for its last step."""
         spent, quietly = carry.spent, functools.partial(self.single, quiet=True)
         fits = (spent >= quiet_from) & (spent % PERIOD == 0) & (spent + PERIOD <= until)

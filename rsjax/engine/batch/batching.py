@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -13,13 +14,20 @@ import numpy as np
 from jax.extend import core
 
 from rsjax.engine.batch.programs import PADDING, Device, Job, program_for
-from rsjax.engine.batch.sizing import ACCELERATOR_CHUNK, Division, bytes_of
+from rsjax.engine.batch.sizing import (
+    ACCELERATOR_CHUNK,
+    Division,
+    bytes_of,
+    size_that_fits,
+    usable_cores,
+)
 from rsjax.engine.limits import check_results_fit
 from rsjax.engine.loop import Outcome
 from rsjax.numerics.arrays import is_transformed
 from rsjax.numerics.tracing.functions import Flat
 from rsjax.numerics.tracing.precision import despite_stale_constants
 
+_COPIERS = 4
 _SELF_CONTAINED: weakref.WeakKeyDictionary[core.ClosedJaxpr, bool] = weakref.WeakKeyDictionary()
 
 
@@ -50,15 +58,32 @@ def play_all(
     if len(traced.jaxpr.in_avals) > len(jax.tree.leaves(flat)) + 1:
         return play_traced()
     check_results_fit(count, bytes_of(traced.out_info) // width)
+    copiers = 1
+    if devices[0].platform != "cpu":
+        if (size := size_that_fits(traced, width // len(devices), devices)) * len(devices) < width:
+            return play_all(job, count, division._replace(size=size), devices, advance)
+        copiers = min(usable_cores(), _COPIERS)
     leaves, structure = jax.tree.flatten(traced.out_info)
     gathered = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
     outcomes = _outcomes(program, flat, chunks, min(division.threads, len(chunks)))
-    for start, outcome in zip(range(0, count, width), outcomes, strict=True):
-        stop = min(start + width, count)
-        for whole, part in zip(gathered, jax.tree.leaves(outcome), strict=True):
-            whole[start:stop] = np.asarray(part)[: stop - start]
-        advance(stop - start)
+    with ThreadPoolExecutor(copiers) as pool:
+        copying: Iterable[None] = ()
+        for start, outcome in zip(range(0, count, width), outcomes, strict=True):
+            list(copying)  # So that no more than two chunks are on the devices.
+            pairs = list(zip(gathered, jax.tree.leaves(outcome), strict=True))
+            shares = [pairs[number::copiers] for number in range(copiers)]
+            copying = pool.map(functools.partial(_copy, start), shares)
+            advance(min(width, count - start))
+        list(copying)
     return jax.tree.unflatten(structure, gathered)
+
+
+def _copy(start: int, pairs: list[tuple[np.ndarray, jax.Array]]) -> None:
+    """Put a chunk's arrays in their places. From a GPU that takes longer than computing them."""
+    for whole, part in pairs:
+        if part.is_fully_addressable and next(iter(part.devices())).platform == "gpu":
+            part = jax.device_put(part, part.sharding.with_memory_kind("pinned_host"))
+        whole[start : start + len(part)] = np.asarray(part)[: len(whole) - start]
 
 
 def _outcomes(
@@ -68,11 +93,8 @@ def _outcomes(
     if threads > 1 and (shared := despite_stale_constants(_for_threads, program, job, chunks[0])):
         yield from _in_threads(lambda chunk: shared(job, chunk), chunks, threads)
         return
-    running = despite_stale_constants(program, job, chunks[0])
-    for chunk in chunks[1:]:  # The devices work on the next chunk while this one is copied.
-        finished, running = running, program(job, chunk)
-        yield finished
-    yield running
+    yield despite_stale_constants(program, job, chunks[0])
+    yield from (program(job, chunk) for chunk in chunks[1:])
 
 
 def _for_threads(

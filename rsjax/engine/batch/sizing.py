@@ -11,6 +11,7 @@ from rsjax.engine.batch.programs import Device, Job, Style
 from rsjax.engine.blocks import BlockPolicy
 from rsjax.engine.keys import Keys
 from rsjax.engine.loop import instantiate
+from rsjax.numerics.arrays import is_transformed
 from rsjax.numerics.tracing.control import PERIOD
 from rsjax.numerics.tracing.functions import Flat
 from rsjax.numerics.tracing.lanes import lanes_allowed
@@ -23,8 +24,8 @@ _BRIEF = 16
 _LEAST_SHARED, _USUAL_CHUNK, _LARGEST_CHUNK = 128, 256, 1024
 # Replications that stop by themselves are drawn from a pool of this many groups.
 _FEWEST_GROUPS, _MOST_GROUPS, _LEAST_GROUP = 8, 16, 64
-# A step's temporaries are this many times its state, at a generous guess.
-_WORKING_FACTOR = 64
+# Most programs take two to six times their state. Inside another, `size_that_fits` cannot check.
+_WORKING_FACTOR, _UNCHECKED_FACTOR = 8, 64
 # Within a stride every step rewrites the whole state. A larger one dwarfs the host's wait anyway.
 _STRIDDEN_STATE = 2**13
 
@@ -60,15 +61,15 @@ def divide(
     """Chunks that stay in a CPU's cache, or fill an accelerator; or else of the given `size`."""
     state, plan = 1 + bytes_of(_first_state.eval_shape(Flat(job))), job.plan
     stepwise = not isinstance(plan.policy, BlockPolicy)
-    strides = stepwise and state <= _STRIDDEN_STATE and not plan.trace
+    grows = isinstance(plan.budget, int)  # A trace or a design, which a stride would copy.
+    strides = stepwise and state <= _STRIDDEN_STATE and not grows
     lanes = narrow and lanes_allowed()
     style = Style(lanes, None, PERIOD if strides else 1, narrow and count <= _BRIEF)
     each = -(-count // len(devices))
     if devices[0].platform != "cpu":
-        local = [device for device in devices if device.process_index == jax.process_index()]
-        memory = (local[0].memory_stats() or {}).get("bytes_limit", 2**32)
-        traced = 16 * int(plan.budget) if plan.trace else 0
-        most = min(ACCELERATOR_CHUNK, max(1, memory // (_WORKING_FACTOR * state + traced)))
+        need = (_UNCHECKED_FACTOR if is_transformed(job) else _WORKING_FACTOR) * state
+        need += 16 * int(plan.budget) if plan.trace else 0
+        most = min(ACCELERATOR_CHUNK, max(1, _memory_of(devices) // need))
         return Division(size or min(_down(most), _up(each)), style, 1)
     # Short vectors need a few dozen replications to fill the vector units, cache or no cache.
     cached = _down(max(64 if narrow else 1, _CPU_CACHE // state))
@@ -85,6 +86,27 @@ def divide(
     return Division(
         size or max(usual, min(cached // 4, _LARGEST_CHUNK, share // 8)), style, threads
     )
+
+
+def size_that_fits(program: jax.stages.Traced, size: int, devices: Sequence[Device]) -> int:
+    """`size`, or less if the compiled program shows that an accelerator has no room for it.
+
+    A simulator's or a fit's temporaries can be any multiple of the state.
+    """
+    try:
+        used = program.lower().compile().memory_analysis()
+    except jax.errors.JaxRuntimeError as error:  # The compiler tries some kernels out.
+        if size == 1 or "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        return max(1, size // _WORKING_FACTOR)
+    need = 0 if used is None else used.temp_size_in_bytes + 2 * used.output_size_in_bytes
+    room = _memory_of(devices) // 2  # The rest is for the user's arrays, and for fragments.
+    return size if need <= room else _down(max(1, size * room // need))
+
+
+def _memory_of(devices: Sequence[Device]) -> int:
+    local = next(device for device in devices if device.process_index == jax.process_index())
+    return (local.memory_stats() or {}).get("bytes_limit", 2**32)
 
 
 # Powers of two, so that most changes in the number of replications compile nothing.

@@ -123,7 +123,8 @@ class _Interpreter:
             found = self.call(equation.params["call_jaxpr"], values)
             return [Value(self.kernels.spread(value), True) for value in found]
         if name == "optimization_barrier":
-            return values_of(lax.optimization_barrier(arrays), flags)
+            held = values_of(lax.optimization_barrier(arrays), flags)
+            return [self.kernels.laid_out(value) for value in held]
         if name == "while":
             with jax.named_scope(str(equation.source_info.name_stack) or "loop"):
                 return self.loop(equation, values)

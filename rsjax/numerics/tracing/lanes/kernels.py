@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Int
 
 from rsjax.numerics.tracing.lanes.values import Shape, Target, Value
@@ -22,6 +23,7 @@ _REPEATS, _LIGHT = 4, 2
 _STORED_FIRST, _CACHED = range(129, 257), 2**16
 # LLVM would write out the transposition of so few rows in full, for a sixth of a compilation.
 _GATHERED = range(2, 129)
+_LONG = 64
 
 REDUCTIONS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
     "reduce_and": (lax.bitwise_and, lax.reduce_and),
@@ -53,6 +55,18 @@ class Kernels:
     def stored(self, x: Array) -> Array:
         """`x`, computed once. The CPU's compiler would repeat it for every entry that reads it."""
         return lax.optimization_barrier(x) if self.target is Target.CPU else x
+
+    def laid_out(self, value: Value) -> Value:
+        """The value, with a long table's lanes last in an accelerator's memory too.
+
+        If occasional work would rather have them first, XLA transposes the table at every step.
+        """
+        x = value.array
+        if self.target is not Target.ACCELERATOR or not value.batched:
+            return value
+        if x.size <= _LONG * self.lanes or not jnp.issubdtype(x.dtype, jnp.floating):
+            return value
+        return value._replace(array=with_layout_constraint(x, Layout(tuple(range(x.ndim)))))
 
     def lanes_first(self, value: Value) -> Array:
         """A result in the order that `vmap` gives. Kept apart, all of one size share a kernel."""
