@@ -70,7 +70,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the cases to run; by default all")
     parser.add_argument("--policies", action="store_true", help="every policy, not every kind")
-    parser.add_argument("--replications", type=int, default=131_072, help="on the accelerator")
+    parser.add_argument("--replications", type=int, default=2**18, help="on the accelerator")
     parser.add_argument("--device", default="gpu", help="gpu or tpu; cpu tries out this script")
     arguments = parser.parse_args()
     try:
@@ -84,8 +84,8 @@ def main():
     for name, case in (policies() if arguments.policies else kinds()).items():
         if arguments.names and name not in arguments.names:
             continue
-        count = max(arguments.replications // (16 if name.startswith("Surface") else 1), 2)
-        few = min(max(count // 128, 32), count)
+        count = max(arguments.replications // (64 if name.startswith("Surface") else 1), 2)
+        few = min(max(count // 256, 64), count)
         apart = disagreement(replicated(case, cpu, few), replicated(case, card, count))
         fast, slow = nanoseconds(case, card, count), nanoseconds(case, cpu, few)
         cells = f"{fast:,.1f} | {slow:,.0f} | {slow / fast:,.0f} | {apart:.1f}"

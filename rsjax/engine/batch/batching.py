@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import re
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -14,13 +13,7 @@ import numpy as np
 from jax.extend import core
 
 from rsjax.engine.batch.programs import PADDING, Device, Job, program_for
-from rsjax.engine.batch.sizing import (
-    ACCELERATOR_CHUNK,
-    Division,
-    bytes_of,
-    size_that_fits,
-    usable_cores,
-)
+from rsjax.engine.batch.sizing import ACCELERATOR_CHUNK, Division, bytes_of, size_that_fits
 from rsjax.engine.limits import check_results_fit
 from rsjax.engine.loop import Outcome
 from rsjax.numerics.arrays import is_transformed
@@ -28,6 +21,7 @@ from rsjax.numerics.tracing.functions import Flat
 from rsjax.numerics.tracing.precision import despite_stale_constants
 
 _COPIERS = 4
+_MOST_PINNED = 2**28  # The system cannot page such memory out, and JAX keeps it.
 _SELF_CONTAINED: weakref.WeakKeyDictionary[core.ClosedJaxpr, bool] = weakref.WeakKeyDictionary()
 
 
@@ -58,32 +52,31 @@ def play_all(
     if len(traced.jaxpr.in_avals) > len(jax.tree.leaves(flat)) + 1:
         return play_traced()
     check_results_fit(count, bytes_of(traced.out_info) // width)
-    copiers = 1
     if devices[0].platform != "cpu":
-        if (size := size_that_fits(traced, width // len(devices), devices)) * len(devices) < width:
+        size = size_that_fits(traced, width // len(devices), devices)
+        if size * len(devices) < width:
             return play_all(job, count, division._replace(size=size), devices, advance)
-        copiers = min(usable_cores(), _COPIERS)
     leaves, structure = jax.tree.flatten(traced.out_info)
     gathered = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
     outcomes = _outcomes(program, flat, chunks, min(division.threads, len(chunks)))
-    with ThreadPoolExecutor(copiers) as pool:
-        copying: Iterable[None] = ()
-        for start, outcome in zip(range(0, count, width), outcomes, strict=True):
-            list(copying)  # So that no more than two chunks are on the devices.
-            pairs = list(zip(gathered, jax.tree.leaves(outcome), strict=True))
-            shares = [pairs[number::copiers] for number in range(copiers)]
-            copying = pool.map(functools.partial(_copy, start), shares)
+    outcome = next(outcomes)
+    # A GPU's program holds the thread that starts it, so others copy one chunk during the next.
+    with ThreadPoolExecutor(_COPIERS) as pool:
+        each = pool.map if devices[0].platform == "gpu" else map
+        for start in range(0, count, width):
+            places = [whole[start : start + width] for whole in gathered]
+            copying = each(_copy, places, jax.tree.leaves(outcome))
+            outcome = next(outcomes, outcome)
+            list(copying)
             advance(min(width, count - start))
-        list(copying)
     return jax.tree.unflatten(structure, gathered)
 
 
-def _copy(start: int, pairs: list[tuple[np.ndarray, jax.Array]]) -> None:
-    """Put a chunk's arrays in their places. From a GPU that takes longer than computing them."""
-    for whole, part in pairs:
-        if part.is_fully_addressable and next(iter(part.devices())).platform == "gpu":
-            part = jax.device_put(part, part.sharding.with_memory_kind("pinned_host"))
-        whole[start : start + len(part)] = np.asarray(part)[: len(whole) - start]
+def _copy(place: np.ndarray, part: jax.Array) -> None:
+    on_gpu = next(iter(part.devices())).platform == "gpu" and part.is_fully_addressable
+    if on_gpu and part.nbytes <= _MOST_PINNED:  # That way is ten times as fast.
+        part = jax.device_put(part, part.sharding.with_memory_kind("pinned_host"))
+    place[:] = np.asarray(part)[: len(place)]
 
 
 def _outcomes(

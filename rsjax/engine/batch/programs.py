@@ -22,6 +22,9 @@ Device = Any  # jax.Device is not a type to a type checker.
 PADDING = -1
 """The index of a replication that only fills a chunk."""
 
+BY_ROWS = 2**16
+"""From so many replications on, a pass over a table costs a GPU more than another launch."""
+
 _AXIS = "replications"
 
 
@@ -39,14 +42,16 @@ class Style(NamedTuple):
     Attributes:
         lanes: Whether the replications lie on the last axis of every array.
         group: On a CPU, how many of the replications that have not yet stopped run at once.
-        stride: On an accelerator, how many steps are taken between two looks by the host.
+        stride: On an accelerator, how many steps pass before the host looks who has stopped.
         brief: Whether there are so few replications that compiling them takes the longer.
+        in_step: Whether none stops before the others, so that no step is undone.
     """
 
     lanes: bool = False
     group: int | None = None
     stride: int = 1
     brief: bool = False
+    in_step: bool = False
 
 
 def play_chunk(
@@ -64,7 +69,8 @@ def play_chunk(
         return play(plan, key, checkpoints, stride=stride, idle=idle, periodic=accelerated)
 
     if style.lanes:
-        return map_lanes(play_one, indices, target, group)
+        by_rows = accelerated and style.in_step and len(indices) >= BY_ROWS
+        return map_lanes(play_one, indices, target, group, by_rows)
     if len(indices) == 1:  # A batch of one would make XLA copy its tables.
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], play_one(indices[0]))
     return jax.vmap(play_one)(indices)

@@ -16,7 +16,7 @@ from rsjax.numerics.tracing.control import PERIOD
 from rsjax.numerics.tracing.functions import Flat
 from rsjax.numerics.tracing.lanes import lanes_allowed
 
-ACCELERATOR_CHUNK = 2**17
+ACCELERATOR_CHUNK = 2**18
 
 _CPU_CACHE = 2**20
 _BRIEF = 16
@@ -64,7 +64,8 @@ def divide(
     grows = isinstance(plan.budget, int)  # A trace or a design, which a stride would copy.
     strides = stepwise and state <= _STRIDDEN_STATE and not grows
     lanes = narrow and lanes_allowed()
-    style = Style(lanes, None, PERIOD if strides else 1, narrow and count <= _BRIEF)
+    in_step = not plan.policy.stops_itself and plan.funds is None
+    style = Style(lanes, None, PERIOD if strides else 1, narrow and count <= _BRIEF, in_step)
     each = -(-count // len(devices))
     if devices[0].platform != "cpu":
         need = (_UNCHECKED_FACTOR if is_transformed(job) else _WORKING_FACTOR) * state

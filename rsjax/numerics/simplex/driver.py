@@ -33,7 +33,7 @@ def descend(
 
     def step(carry: tuple[PyTree, PyTree, int]) -> tuple[PyTree, PyTree, int]:
         point, state, turn = carry
-        gradient, hessian_times = jax.linearize(jax.grad(objective), point)
+        gradient, hessian_times = _linearised(jax.grad(objective), point)
         updates, state = optimiser.update(gradient, state, point, hessian_times=hessian_times)
         finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(u)) for u in jax.tree.leaves(updates)]))
         moved = (optax.apply_updates(point, updates), state, turn + 1)
@@ -43,6 +43,13 @@ def descend(
         return ~carry[1].finished & (carry[2] < _MOST_STEPS)
 
     return jax.lax.while_loop(unfinished, step, (start, optimiser.init(start), 0))[:2]
+
+
+def _linearised(function: Callable[[Tree], Tree], point: Tree) -> tuple[Tree, Callable]:
+    try:
+        return jax.linearize(function, point)
+    except NotImplementedError:  # JAX 0.11.2 cannot, for the gradient of a vmapped root.
+        return function(point), lambda step: jax.jvp(function, (point,), (step,))[1]
 
 
 def stationary_point(

@@ -4,12 +4,13 @@ import functools
 import threading
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 
 import rsjax as rs
-from rsjax.engine.batch import replicate
+from rsjax.engine.batch import programs, replicate, sizing
 from rsjax.engine.batch.programs import Job, Style, play_chunk
 from rsjax.engine.plan import make_plan
 from rsjax.numerics.random import key_words
@@ -32,6 +33,30 @@ def test_an_accelerators_program_takes_the_same_steps(policy):
     expected = rs.replicate(PROBLEM, policy, budget=333, replications=8, key=0).results
     np.testing.assert_array_equal(found.counts, expected.counts)
     np.testing.assert_array_equal(found.samples, expected.samples)
+
+
+def test_whole_periods_by_rows_stop_at_each_checkpoint_and_trace_every_step(monkeypatch):
+    monkeypatch.setattr(programs, "BY_ROWS", 8)
+    policy, marks = rs.selection.OCBA(n0=3), np.array([64, 100, 229], np.int32)
+    job = Flat(Job(make_plan(PROBLEM, policy, 300, trace=True)[0], key_words(0), marks))
+    play = functools.partial(play_chunk, style=Style(True, in_step=True), target=Target.ACCELERATOR)
+    found = jax.jit(play)(job, np.arange(8, dtype=np.int32))
+    options = {"budget": 300, "replications": 8, "key": 0, "checkpoints": marks, "trace": True}
+    expected = rs.replicate(PROBLEM, policy, **options)
+    np.testing.assert_array_equal(found.result.trace.actions, expected.results.trace.actions)
+    np.testing.assert_array_equal(found.curves["samples"], np.tile(marks, (8, 1)))
+    np.testing.assert_array_equal(found.curves["pcs"].T, expected.curves["pcs"].values)
+
+
+def test_a_chunk_shrinks_until_a_simulators_temporaries_fit(monkeypatch):
+    def traced(size):
+        medians = jax.vmap(lambda seed: jnp.median(jax.random.normal(jax.random.key(seed), 10_000)))
+        return jax.jit(medians).trace(np.arange(size))
+
+    monkeypatch.setattr(sizing, "_memory_of", lambda devices: 2**25)
+    size = sizing.size_that_fits(traced(4096), 4096, jax.devices())
+    assert 16 <= size <= 2**24 // 40_000  # The draws alone take 40,000 bytes each.
+    assert sizing.size_that_fits(traced(size), size, jax.devices()) == size
 
 
 # Its level is no ratio of small counts, at which rounding would choose between two slopes.

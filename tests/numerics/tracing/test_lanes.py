@@ -99,12 +99,14 @@ def test_no_batched_array_keeps_an_axis_of_length_one():
     assert traced.out_avals[0].shape == (8, 4, 1, 1)
 
 
+FORMS = [{"target": target} for target in Target]
+FORMS += [{"target": Target.ACCELERATOR, "by_rows": True}]
+
+
 @pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
 def test_agrees_with_vmap(function):
     inputs = jnp.arange(8)
-    each = jax.jit(lambda inputs: [map_lanes(function, inputs, target) for target in Target])(
-        inputs
-    )
+    each = jax.jit(lambda inputs: [map_lanes(function, inputs, **form) for form in FORMS])(inputs)
     expected = jax.jit(jax.vmap(function))(inputs)
     for found in each:
         jax.tree.map(
@@ -296,13 +298,13 @@ def test_every_rule_agrees_with_vmap(function):
         edges = [0, 1, -1, rows - 1, rows, -rows, -rows - 1, -2 * rows, 2 * rows]
         indices = rng.choice([i for i in edges if kind.min <= i <= kind.max], count)
         tables = [*rng.integers(-9, 9, (2, *shape)).astype(dtype), indices.astype(kind.dtype)]
-        batched, target = rng.random(3) < 0.7, list(Target)[rng.integers(len(Target))]
+        batched, form = rng.random(3) < 0.7, FORMS[rng.integers(len(FORMS))]
 
         def one(lane):
             pairs = zip(tables, batched, strict=True)
             return function(*(jnp.asarray(t)[lane if own else 0] for t, own in pairs))
 
-        both = jax.jit(lambda inputs: (map_lanes(one, inputs, target), jax.vmap(one)(inputs)))
+        both = jax.jit(lambda inputs: (map_lanes(one, inputs, **form), jax.vmap(one)(inputs)))
         jax.tree.map(
             lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6, strict=True),
             *both(jnp.arange(count)),

@@ -35,7 +35,7 @@ def read_row(kernels: Kernels, equation: core.JaxprEqn, values: list[Value]) -> 
     index = _as_int32(row.array, shape[0])
     if not row.batched:
         return lax.dynamic_slice_in_dim(table.array, index, 1, allow_negative_indices=False)
-    if kernels.target is not Target.PORTABLE and _is_short(shape, UNROLLED):
+    if kernels.target is not Target.PORTABLE and not kernels.by_rows and _is_short(shape, UNROLLED):
         return kernels.chosen(kernels.spread(table), index)
     found = _gathered(kernels, table, shape, 0, index, shape[1:], range(len(shape) - 1))
     # A shared row is often a simulator's parameters, and fused with a gather no draw vectorises.
@@ -102,7 +102,7 @@ def appended_to(body: core.Jaxpr) -> dict[int, core.JaxprEqn]:
 
 
 def _with_rows(kernels: Kernels, x: Array, index: Int[Array, " lanes"], new: Array) -> Array:
-    if _is_short(x.shape[:-1], _MASKED_ROWS):
+    if not kernels.by_rows and _is_short(x.shape[:-1], _MASKED_ROWS):
         return kernels.replaced(lax.broadcasted_iota(jnp.int32, x.shape, 0) == index, new, x)
     return x.at[index, ..., jnp.arange(kernels.lanes, dtype=index.dtype)].set(
         jnp.moveaxis(new, -1, 0), unique_indices=True, wrap_negative_indices=False

@@ -46,14 +46,16 @@ def map_lanes(
     inputs: Array,
     target: Target = Target.PORTABLE,
     group: int | None = None,
+    by_rows: bool = False,
 ) -> PyTree:
     """`jax.vmap(function)(inputs)` for a vector of inputs and a function that returns arrays.
 
     With `group`, a loop whose lanes end at different times runs that many of the rest at once.
+    `by_rows` is that of `Kernels`.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs[0])
     try:
-        leaves = _rewritten(traced, inputs, Kernels(len(inputs), target), group)
+        leaves = _rewritten(traced, inputs, Kernels(len(inputs), target, by_rows), group)
     except Exception as error:  # The interpreter reads JAX's internals, which may have changed.
         mapped = jax.vmap(function)(inputs)  # If this fails too, the fault is the function's.
         global _warned
@@ -138,7 +140,8 @@ class _Interpreter:
         return [self.kernels.spread(value) if flag else value.array for value, flag in pairs]
 
     def within_loop(self, lanes: int, group: int | None) -> _Interpreter:
-        return dataclasses.replace(self, kernels=Kernels(lanes, self.kernels.target), group=group)
+        kernels = dataclasses.replace(self.kernels, lanes=lanes)
+        return dataclasses.replace(self, kernels=kernels, group=group)
 
     def loop(self, equation: core.JaxprEqn, values: list[Value]) -> list[Value]:
         flags, ragged = self.dependence.of_loop(equation, flags_of(values))

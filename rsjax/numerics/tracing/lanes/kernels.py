@@ -43,10 +43,14 @@ def _ways_to_fold(size: int) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Kernels:
-    """Building blocks for a number of lanes and a compiler."""
+    """Building blocks for a number of lanes and a compiler.
+
+    With `by_rows`, even a short table is read and written at one row, and never passed over whole.
+    """
 
     lanes: int
     target: Target
+    by_rows: bool = False
 
     def spread(self, value: Value) -> Array:
         """The value with a lane axis, whether or not it had one."""
