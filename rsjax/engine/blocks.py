@@ -11,6 +11,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from rsjax.engine.protocols import Policy
+from rsjax.numerics.tracing.compiling import is_for_cpu
 
 _CPU_CHUNK = 1024
 _ACCELERATOR_CHUNK = 2**16
@@ -68,7 +69,7 @@ def observe_block(
     Chunks bound a simulator's memory, and those past the block's size are never computed.
     """
     width, parts = len(block.actions), max(len(devices), 1)
-    most = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    most = _CPU_CHUNK if is_for_cpu() else _ACCELERATOR_CHUNK
     chunk = parts * min(most, -(-width // parts))
     together = jax.vmap(observe)
     if parts > 1:

@@ -26,6 +26,7 @@ from rsjax.kriging.model.posterior import Whitened, design_matrix, scaled_matrix
 from rsjax.numerics.arrays import namespace, select
 from rsjax.numerics.descent import descend
 from rsjax.numerics.linalg import cholesky
+from rsjax.numerics.tracing.compiling import is_for_cpu
 
 Tree = TypeVar("Tree")
 
@@ -210,9 +211,10 @@ def learn(
 
 
 def in_turn(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
-    """Call a search that has no gradient. Under `vmap`, it takes one member at a time.
+    """Call a search that has no gradient. Under `vmap`, a CPU takes one member at a time.
 
-    Batched, every member would wait for the slowest at each level of its nested loops.
+    Batched, every member waits for the slowest at each level of its nested loops. An accelerator
+    has the room for that, and would otherwise wait for the host in every member's loops.
     """
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     found_rest = []
@@ -222,7 +224,8 @@ def in_turn(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
         found_rest.append(other)
         return found
 
-    found = jax.custom_batching.sequential_vmap(flat)(jax.lax.stop_gradient(arrays))
+    search = jax.custom_batching.sequential_vmap(flat) if is_for_cpu() else flat
+    found = search(jax.lax.stop_gradient(arrays))
     return eqx.combine(found, found_rest[0])
 
 

@@ -63,6 +63,12 @@ def options_for_brief_work(level: int = 1) -> Options | None:
     return next(filter(_probe, (options | _OLDER_GENERATOR, options)), None)
 
 
+def is_for_cpu() -> bool:
+    """Whether a program traced now will presumably run on a CPU. Only speed may depend on it."""
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
 def is_outermost() -> bool:
     """Whether no transformation is running. Arguments cannot say: a closure may hold a tracer."""
     state = get_opaque_trace_state()
