@@ -19,6 +19,8 @@ from kinds import kinds
 import rsjax as rs
 
 RECORD = Path(__file__).with_name("recorded.json")
+# XLA fuses by size. Launches set a card's pace at this one, and memory at much larger ones.
+CHUNK = 16_384
 KIB = 1024
 # The card's published properties, in the form that XLA reads.
 H100 = f"""
@@ -41,7 +43,8 @@ H100 = f"""
 
 def compiled_text(problem, policy, budget):
     def metrics(seed):
-        reps = rs.replicate(problem, policy, budget=budget, replications=256, key=seed)
+        sizes = {"replications": CHUNK, "chunk_size": CHUNK}
+        reps = rs.replicate(problem, policy, budget=budget, key=seed, **sizes)
         return [reps[name].mean for name in reps]
 
     (card,) = topologies.get_topology_desc(
@@ -79,9 +82,8 @@ def census(text):
         return count(body_of(outer)), 1
     stride = int(re.search(r'"known_trip_count":\{"n":"(\d+)"', inner[0])[1])
     found, rest = count(body_of(inner[0])), count(body_of(outer))
-    if inner[0] not in body_of(
-        outer
-    ):  # A period ends in one whole step, whose launches are shared.
+    # A period ends in one whole step, whose launches are shared.
+    if inner[0] not in body_of(outer):
         stride += 1
         spread = found["launches"] * (stride - 2) + rest["launches"]
         found["launches"] = -(-spread // stride)

@@ -1,4 +1,4 @@
-"""How the command spares compilation: a cache of programs, and no optimising of small work."""
+"""How the command spares compilation: the CPU, a cache, and no optimising of small work."""
 
 import contextlib
 import os

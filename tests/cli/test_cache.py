@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 from rsjax.cli import cache
@@ -24,6 +25,17 @@ def test_the_oldest_programs_go_at_the_limit(tmp_path, monkeypatch):
         os.utime(tmp_path / f"{name}-cache", (100 - age, 100 - age))
     cache.prepare(tmp_path)
     assert sorted(entry.name for entry in tmp_path.iterdir()) == ["b-cache", "c-cache"]
+
+
+@pytest.mark.parametrize(("named", "used"), [(None, "cpu"), ("", "cpu"), ("cuda,cpu", "cuda,cpu")])
+def test_the_command_keeps_to_the_cpu_unless_a_platform_is_named(named, used):
+    before = jax.config.values["jax_platforms"]
+    try:
+        jax.config.update("jax_platforms", named)
+        cache.prefer_cpu()
+        assert jax.config.values["jax_platforms"] == used
+    finally:
+        jax.config.update("jax_platforms", before)
 
 
 HEAL = """import jax, pathlib, sys

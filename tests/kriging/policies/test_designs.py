@@ -9,6 +9,7 @@ import pytest
 
 import rsjax as rs
 from rsjax.kriging import KDSK, Gaussian, MaxMSE, SpaceFilling
+from rsjax.kriging.model import joint
 from rsjax.kriging.policies.layouts import grid, latin_hypercube, quadrature_nodes
 from rsjax.kriging.policies.search import maximise
 
@@ -139,6 +140,17 @@ def test_replicated_simulations_are_vmapped_scored_and_lower_everywhere():
     text = jax.export.export(run, platforms=["cuda", "tpu"])(jnp.arange(2)).mlir_module()
     assert "callback" not in text
     assert "lapack" not in text
+
+
+@pytest.mark.slow
+@pytest.mark.long_running(False)
+def test_an_accelerator_fits_its_replications_at_once_and_finds_the_same(monkeypatch):
+    def replicated(is_for_cpu):
+        monkeypatch.setattr(joint, "is_for_cpu", lambda: is_for_cpu)
+        problem = rs.Surface(lambda x: x[0] ** 2, [(0, 1)], noise_sd=0.1)  # A new program.
+        return rs.replicate(problem, SpaceFilling(), budget=12, replications=3, key=0)["imse"]
+
+    np.testing.assert_allclose(replicated(False).values, replicated(True).values, rtol=1e-3)
 
 
 @pytest.mark.slow
