@@ -58,7 +58,7 @@ class Clock:
     def stamped(self, entry: Entry, actions: Actions) -> Entry:
         """The entry with the time, and its duration: a worker's measure, or else since `start`."""
         if self.limit is None:
-            return entry._replace(seconds=None)
+            return Entry(entry.action, entry.draw, entry.y, None, entry.clock)
         now, seconds = self.elapsed, entry.seconds
         started = self._started.pop((int(actions.stream(entry.action)), entry.draw), None)
         seconds = now - started if seconds is None and started is not None else seconds

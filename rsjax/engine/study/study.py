@@ -153,7 +153,7 @@ class Study(StandardPromotion):
     @property
     def done(self) -> bool:
         """Whether the budget is spent, the policy has finished, or the stopping rule is met."""
-        if self.samples >= self._most or self._dispatcher.progress.done:
+        if len(self._entries) >= self._most or self._dispatcher.progress.done:
             return True
         if self._meter.is_spent or self._clock.is_up or self._is_stuck():
             return True
@@ -407,7 +407,7 @@ class Study(StandardPromotion):
     def _issue(self, most: int, late: bool = False) -> list[Ticket]:
         dispatcher, tickets = self._dispatcher, list[Ticket]()
         is_open = (late and self._was_open and self._clock.is_up) or not self.done
-        room = is_open * (self._most - self.samples - len(dispatcher.pending))
+        room = is_open * (self._most - len(self._entries) - len(dispatcher.pending))
         self._asked, self._was_open = True, False
         with jax.enable_x64(True):
             while len(tickets) < min(most, room) and (ticket := dispatcher.issue()):
@@ -419,7 +419,7 @@ class Study(StandardPromotion):
         return tickets
 
     def _record(self, entries: Sequence[Entry], failed: Sequence[Record] = ()) -> None:
-        if self.samples + len(entries) > self._most:
+        if len(self._entries) + len(entries) > self._most:
             raise ValueError(
                 f"The budget of {self._most} has room for {self._most - self.samples} more "
                 f"observations, not {len(entries)}. Open the study with a larger budget."
@@ -447,10 +447,9 @@ class Study(StandardPromotion):
             self._dispatcher.commit(entries, rehearsed)
         self._entries.extend(entries)
         # A rule with a `spacing` is asked again only when the study has grown by about that share.
-        interval = 1 << max(
-            int(self.samples * getattr(self._stop, "spacing", 0)).bit_length() - 1, 0
-        )
-        due = self._stopped is not False or self.samples % interval < len(entries)
+        samples = len(self._entries)
+        interval = 1 << max(int(samples * getattr(self._stop, "spacing", 0)).bit_length() - 1, 0)
+        due = self._stopped is not False or samples % interval < len(entries)
         self._stopped = None if self._stop and due else False
         self._stuck = None
         if (self._journal or self._clock.limit) and not self._dispatcher.pending and self.done:

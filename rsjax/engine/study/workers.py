@@ -67,7 +67,9 @@ class Driver:
         is_counted = study._stop is None and study._clock.limit is None and not study._funded
         self._batches = isinstance(study._dispatcher, BlockDispatcher) and is_counted
         self._batch_size, self._remedy = 1, remedy
-        self._shared = self.problem.source.common_random_numbers
+        # A module's attributes are slow to read, beside a cheap observation.
+        source = self.problem.source
+        self._shared, self._cases = source.common_random_numbers, source.cases
         self._arguments: dict[int, object] = {}
         self._doubtful: list[tuple[Ticket, BaseException]] = []
         self._failures: list[tuple[Ticket, BaseException]] = []
@@ -225,8 +227,7 @@ class Driver:
         def job(ticket: Ticket) -> Job:
             seed = (*self._seed, 0 if self._shared else ticket.stream, ticket.draw)
             attempts = self._attempts(ticket.stream, ticket.draw)
-            cases, told = self.problem.source.cases, self._told(ticket)
-            case = () if cases is None else (cases[int(told[1])],)
+            case = () if self._cases is None else (self._cases[int(self._told(ticket)[1])],)
             return (*seed, attempts) if attempts else seed, (self._argument(ticket), *case)
 
         return self._simulator, [job(ticket) for ticket in tickets]
@@ -241,15 +242,15 @@ class Driver:
 
     def _argument(self, ticket: Ticket) -> object:
         """What the simulator is given. Looking it up costs more than a cheap observation does."""
+        if ticket.stream in self._arguments:
+            return self._arguments[ticket.stream]
         if isinstance(self.actions, Box):
             point = self.actions.argument(ticket.action)
             if self.actions.integer and isinstance(self._simulator, Program):
                 pairs = zip(point.tolist(), self.actions.integer, strict=True)
                 return [round(x) if is_whole else x for x, is_whole in pairs]
             return point
-        if ticket.stream not in self._arguments:
-            self._arguments[ticket.stream] = self.actions.argument(ticket.action)
-        return self._arguments[ticket.stream]
+        return self._arguments.setdefault(ticket.stream, self.actions.argument(ticket.action))
 
     def _told(self, ticket: Ticket) -> np.ndarray:
         return self.study._rota.told(ticket.action, ticket.draw)
@@ -271,7 +272,7 @@ class Driver:
         entries, failed, reached = [], [], len(batch.outputs)
         for ticket, y in zip(tickets, batch.outputs, strict=False):
             try:
-                entries.append(self._entry(ticket, y)._replace(seconds=batch.seconds or None))
+                entries.append(self._entry(ticket, y, batch.seconds or None))
             except Exception as error:
                 failed.append((ticket, error))
         if batch.error is not None:
@@ -307,8 +308,9 @@ class Driver:
         for ticket, _ in [] if stand_ins else failed:
             self.study._dispatcher.withdraw(ticket)
 
-    def _entry(self, ticket: Ticket, y: object) -> Entry:
-        return Entry(ticket.action, ticket.draw, as_report(self.problem, self._told(ticket), y))
+    def _entry(self, ticket: Ticket, y: object, seconds: float | None = None) -> Entry:
+        report = as_report(self.problem, self._told(ticket), y)
+        return Entry(ticket.action, ticket.draw, report, seconds)
 
     def _save(self, entries: Sequence[Entry], failed: Sequence[Record] = ()) -> None:
         try:
@@ -320,7 +322,8 @@ class Driver:
         self._advance_bar()
 
     def _advance_bar(self) -> None:
-        self._bar.update(min(_gone(self.study), self._bar.total or math.inf) - self._bar.n)
+        if not self._bar.disable:
+            self._bar.update(min(_gone(self.study), self._bar.total or math.inf) - self._bar.n)
 
     def _raise_failures(self) -> None:
         if self._doubtful:
