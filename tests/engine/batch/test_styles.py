@@ -86,6 +86,23 @@ def test_whole_periods_skip_no_refit_and_no_pairing(problem, x64):
 
 
 @pytest.mark.slow
+def test_an_accelerators_long_tables_keep_their_layout_under_vmap():
+    problem, budgets = rs.Selection(rs.Recorded(TABLE, paired=True)), np.array([60, 90], np.int32)
+    plan = make_plan(problem, None, 90)[0]
+
+    def counts(budget):
+        job = Flat(Job(plan._replace(budget=budget), key_words(0), None))
+        return play_chunk(job, jnp.arange(4), Style(True), Target.ACCELERATOR).result.counts
+
+    program = jax.jit(jax.vmap(counts)).trace(budgets)
+    assert "layout_constraint" in str(program.jaxpr)
+    found = program.lower().compile()(budgets)
+    np.testing.assert_array_equal(found.sum(axis=-1), np.tile(budgets, (4, 1)).T)
+    expected = rs.replicate(problem, budget=90, replications=4, key=0).results
+    np.testing.assert_array_equal(found[1], expected.counts)
+
+
+@pytest.mark.slow
 def test_replications_that_stop_are_the_same_when_packed_together():
     def run(size):
         options = {"replications": 500, "key": 0, "chunk_size": size, "checkpoints": [150]}

@@ -23,6 +23,7 @@ _REPEATS, _LIGHT = 4, 2
 _STORED_FIRST, _CACHED = range(129, 257), 2**16
 # LLVM would write out the transposition of so few rows in full, for a sixth of a compilation.
 _GATHERED = range(2, 129)
+# A table with no more entries than this costs little to transpose.
 _LONG = 64
 
 REDUCTIONS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
