@@ -111,6 +111,13 @@ def measure_sim_tools(k, budget, replications):
     return {"ns": seconds / (budget * replications) * 1e9, "pcs": np.mean(wins)}
 
 
+def build_c(program, architecture="native", tuned=False):
+    flags = ["-DTUNED=1"] * tuned + ["-O3", f"-march={architecture}", "-ffast-math"]
+    source = Path(__file__).with_name("ocba.c")
+    subprocess.run(["gcc", *flags, source, "-o", program, "-lm"], check=True)
+    return program
+
+
 def measure_c(program, k, budget, replications):
     command = [program, *map(str, (k, budget, replications))]
     pcs, ns = subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
@@ -129,10 +136,8 @@ def measure_beside_c(architecture, others):
 
     with tempfile.TemporaryDirectory() as folder:
         programs = {}
-        for label, flags in {"C": [], "C, tuned": ["-DTUNED=1"]}.items():
-            built, source = f"{folder}/{len(flags)}", Path(__file__).with_name("ocba.c")
-            flags = [*flags, "-O3", f"-march={architecture}", "-ffast-math"]
-            subprocess.run(["gcc", *flags, source, "-o", built, "-lm"], check=True)
+        for label, tuned in {"C": False, "C, tuned": True}.items():
+            built = build_c(f"{folder}/{label}", architecture, tuned)
             programs[label] = functools.partial(measure_c, built)
         programs["rsjax, OCBA"] = functools.partial(of_rsjax, "ocba")
         small = {

@@ -1,7 +1,6 @@
 """Run every kind on an accelerator and on the CPU: check that they agree, and time both."""
 
 import argparse
-import subprocess
 import sys
 import tempfile
 import time
@@ -13,6 +12,9 @@ import numpy as np
 from kinds import kinds, policies
 
 import rsjax as rs
+
+sys.path.append(str(Path(__file__).parents[1]))
+from replications import SIZES, build_c, measure_c
 
 MILLION = 1_000_000
 
@@ -50,16 +52,14 @@ def disagreement(first, second):
 
 def beside_c(card):
     """OCBA at a million replications, and `ocba.c` on one core, in five turns."""
-    case, source = kinds()["Selection, OCBA"], Path(__file__).parents[1] / "ocba.c"
+    case = kinds()["Selection, OCBA"]
     with tempfile.TemporaryDirectory() as folder:
-        built, flags = f"{folder}/ocba", ["-O3", "-march=native", "-ffast-math"]
-        subprocess.run(["gcc", *flags, source, "-o", built, "-lm"], check=True)
-
-        def of_c():
-            return float(subprocess.check_output([built, "10", "1000", "8192"]).split()[1])
-
+        built = build_c(f"{folder}/ocba")
         replicated(case, card, MILLION)
-        fast, slow = np.min([(nanoseconds(case, card, MILLION), of_c()) for _ in range(5)], axis=0)
+        turns = [
+            (nanoseconds(case, card, MILLION), measure_c(built, *SIZES[0])["ns"]) for _ in range(5)
+        ]
+    fast, slow = np.min(turns, axis=0)
     print(
         f"\nAt a million replications, OCBA takes {fast:.2f} ns an observation, and C on one core "
         f"takes {slow:.1f}: {slow / fast:.0f} times as long."

@@ -44,14 +44,14 @@ class Style(NamedTuple):
         group: On a CPU, how many of the replications that have not yet stopped run at once.
         stride: On an accelerator, how many steps pass before the host looks who has stopped.
         brief: Whether there are so few replications that compiling them takes the longer.
-        in_step: Whether none stops before the others, so that no step is undone.
+        end_together: Whether none stops before the others, so that no step is undone.
     """
 
     lanes: bool = False
     group: int | None = None
     stride: int = 1
     brief: bool = False
-    in_step: bool = False
+    end_together: bool = False
 
 
 def play_chunk(
@@ -69,7 +69,7 @@ def play_chunk(
         return play(plan, key, checkpoints, stride=stride, idle=idle, periodic=accelerated)
 
     if style.lanes:
-        by_rows = accelerated and style.in_step and len(indices) >= BY_ROWS
+        by_rows = accelerated and style.end_together and len(indices) >= BY_ROWS
         return map_lanes(play_one, indices, target, group, by_rows)
     if len(indices) == 1:  # A batch of one would make XLA copy its tables.
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], play_one(indices[0]))

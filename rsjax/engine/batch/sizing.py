@@ -64,8 +64,8 @@ def divide(
     grows = isinstance(plan.budget, int)  # A trace or a design, which a stride would copy.
     strides = stepwise and state <= _STRIDDEN_STATE and not grows
     lanes = narrow and lanes_allowed()
-    in_step = not plan.policy.stops_itself and plan.funds is None
-    style = Style(lanes, None, PERIOD if strides else 1, narrow and count <= _BRIEF, in_step)
+    end_together = not plan.policy.stops_itself and plan.funds is None
+    style = Style(lanes, None, PERIOD if strides else 1, narrow and count <= _BRIEF, end_together)
     each = -(-count // len(devices))
     if devices[0].platform != "cpu":
         need = (_UNCHECKED_FACTOR if is_transformed(job) else _WORKING_FACTOR) * state

@@ -39,7 +39,8 @@ def test_whole_periods_by_rows_stop_at_each_checkpoint_and_trace_every_step(monk
     monkeypatch.setattr(programs, "BY_ROWS", 8)
     policy, marks = rs.selection.OCBA(n0=3), np.array([64, 100, 229], np.int32)
     job = Flat(Job(make_plan(PROBLEM, policy, 300, trace=True)[0], key_words(0), marks))
-    play = functools.partial(play_chunk, style=Style(True, in_step=True), target=Target.ACCELERATOR)
+    style = Style(True, end_together=True)
+    play = functools.partial(play_chunk, style=style, target=Target.ACCELERATOR)
     found = jax.jit(play)(job, np.arange(8, dtype=np.int32))
     options = {"budget": 300, "replications": 8, "key": 0, "checkpoints": marks, "trace": True}
     expected = rs.replicate(PROBLEM, policy, **options)

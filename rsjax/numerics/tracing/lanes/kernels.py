@@ -125,10 +125,8 @@ class Kernels:
         size, combine = x.shape[axis], RUNNING[name]
         parts = lax.split(x, [1] * size, axis)[:: -1 if reverse else 1]
         # The masks are constants. From an iota, XLA would compile a kernel for each.
-        place, found = (
-            np.arange(size).reshape(-1, *[1] * (x.ndim - axis - 1)),
-            jnp.broadcast_to(parts[0], x.shape),
-        )
+        place = np.arange(size).reshape(-1, *[1] * (x.ndim - axis - 1))
+        found = jnp.broadcast_to(parts[0], x.shape)
         for number, part in enumerate(parts[1:], 1):
             reached = place < size - number if reverse else place >= number
             found = lax.select(jnp.broadcast_to(reached, x.shape), combine(found, part), found)
